@@ -229,9 +229,13 @@ impl Heat {
         self.0 = (self.0 >> 5) << 4;
     }
 
+    pub fn has_laps(self) -> bool {
+        self.0 & 0xf != 0
+    }
+
     /// Uses up a lap, if there is one.
     pub fn spend_lap(&mut self) -> bool {
-        let has_lap = self.0 & 0xf != 0;
+        let has_lap = self.has_laps();
         self.0 -= u8::from(has_lap);
         has_lap
     }
@@ -273,6 +277,12 @@ impl Pages {
     pub fn beside(&self, id: PageId, pages: i64) -> Option<PageId> {
         let offset = u32::try_from(i64::from(id.0 % LEAF_PAGES) + pages).ok()?;
         (offset < LEAF_PAGES).then(|| PageId(id.0 - id.0 % LEAF_PAGES + offset))
+    }
+
+    /// The page and its neighbours in the same leaf.
+    pub fn leaf_of(&self, id: PageId) -> impl Iterator<Item = PageId> + use<> {
+        let first = id.0 - id.0 % LEAF_PAGES;
+        (first..first + LEAF_PAGES).map(PageId)
     }
 
     pub fn find_or_add(

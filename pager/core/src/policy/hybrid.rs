@@ -9,10 +9,11 @@
 //! ```text
 //! allowed = max(ssd write, computing) + ssd read
 //! ```
-//! and the disk can move a page out and back in `disk write + disk read`, seeks included. So it
-//! keeps up with a share of `allowed / (disk write + disk read)`. All of these are measured as
-//! the pool runs. A stream is split in long runs, so that both devices work at once and the disk
-//! seeks little. Under a stall bound the controller sets the share instead.
+//! and the disk can move a page out and back in `disk write + disk read`, which includes seeks and
+//! the pages that it reads in vain. So it keeps up with a share of
+//! `allowed / (disk write + disk read)`. All of these are measured as the pool runs. A stream is
+//! split in long runs, so that both devices work at once and the disk seeks little.
+//! Under a stall bound the controller sets the share instead.
 //!
 //! Once the SSD has been full, it becomes a [cache](super::overflow).
 //!
@@ -26,6 +27,7 @@ use crate::average::TimePerPage;
 use crate::device::{Direction, Tier};
 use crate::pages::PageId;
 use crate::process::stall::Reading;
+use crate::swap::Meter;
 
 /// `ssd-only` pays the SSD's latency once for this many pages of a stream.
 const BASELINE_READAHEAD: f64 = 8.0;
@@ -34,6 +36,8 @@ const UTILISATION: f64 = 0.85;
 const MAX_SHARE: f64 = 0.95;
 /// A run on the disk takes as long as this many seeks, if memory allows.
 const SEEKS_PER_RUN: usize = 8;
+/// Fewer pages are not written to the disk, if memory allows that many.
+const SHORTEST_WRITE: usize = 32;
 /// A pause says nothing about how fast pages will be wanted back.
 const MAX_COMPUTE_NANOS: u64 = 200_000;
 
@@ -78,7 +82,7 @@ impl Policy for Hybrid {
 
         let share = self.share(situation);
         let run = (SEEKS_PER_RUN * disk.pages_per_seek()).min(situation.write_room / 2) as f64;
-        let to_disk = share > 0.0 && self.in_disk_run;
+        let to_disk = share > 0.0 && self.in_disk_run && repays_a_seek(sequence, situation);
         let ssd_has_room = situation.swap.vacant(Tier::Ssd) >= sequence.len();
         for victim in sequence.iter_mut() {
             victim.target = match victim.copy {
@@ -122,6 +126,15 @@ impl Policy for Hybrid {
     }
 }
 
+/// Under a stall bound the controller answers for the seeks, and with hints the program does.
+fn repays_a_seek(sequence: &[Victim], situation: &Situation<'_>) -> bool {
+    let is_eligible = |victim: &&Victim| victim.ordered && victim.copy.is_none();
+    let shortest = SHORTEST_WRITE.min(situation.write_room / 32);
+    sequence.iter().filter(is_eligible).count() >= shortest
+        || situation.process.qos.is_some()
+        || situation.process.hints.has_patterns()
+}
+
 impl Hybrid {
     /// The share of written pages that the disk should get.
     fn share(&self, situation: &Situation<'_>) -> f64 {
@@ -136,7 +149,9 @@ impl Hybrid {
         let read = read + ssd.nominal.latency as f64 / BASELINE_READAHEAD;
         let write = swap.cost(Tier::Ssd, Direction::Write);
         let allowed = write.max(self.compute.nanos()) + read;
-        let disk = swap.cost(Tier::Disk, Direction::Write) + swap.cost(Tier::Disk, Direction::Read);
+        let reads = swap.meter(Tier::Disk).map_or(1.0, Meter::amplification);
+        let disk = swap.cost(Tier::Disk, Direction::Write)
+            + reads * swap.cost(Tier::Disk, Direction::Read);
         (UTILISATION * allowed / disk).min(MAX_SHARE)
     }
 }

@@ -41,7 +41,7 @@ impl Budget {
         let total = budget - packs;
         let batch = (total / 128).clamp(4, MAX_BATCH_PAGES);
         let (max_write_room, max_windows) = match has_disk {
-            true => ((total / 12).min(8192), (total / 8).min(16384)),
+            true => ((total / 8).min(8192), (total / 8).min(16384)),
             false => ((total / 12).min(2048), (total / 12).min(8192)),
         };
         let min_prefetch_room = (4 * readahead).max(64).min(total / 8).max(1);

@@ -12,7 +12,11 @@ use crate::process::hints::Pattern;
 impl Pool {
     pub(super) fn evict_pages(&mut self, host: &mut impl Host) {
         let before = self.frames.idle();
-        while self.census.ahead() > self.budget.prefetch_room && self.drop_oldest_prefetched() {}
+        // Reads under way do not count. A page that a thread waits for would be dropped to make
+        // up for them, and read again ahead of them, without end.
+        while self.census[State::Prefetched] > self.budget.prefetch_room {
+            self.drop_oldest_prefetched();
+        }
         let evicted = self.evict_packs(host) | self.evict_sequence(host);
         let blocked = !self.waiters.is_empty() || !self.busy_streams.is_empty();
         if (evicted && self.round.obstruction.is_none()) || (blocked && self.frames.idle() > before)

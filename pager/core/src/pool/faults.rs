@@ -9,7 +9,10 @@ use super::prefetch::{Expectation, StreamId};
 use crate::Nanos;
 use crate::host::{Host, Obstacle};
 use crate::ids::{PageNumber, ProcessId};
-use crate::pages::{PageId, State};
+use crate::pages::{Page, PageId, State};
+
+/// So many hot pages in a leaf vouch for the rest of it.
+const HOT_NEIGHBOURS: usize = 3;
 
 pub(super) struct Waiter {
     pub process: ProcessId,
@@ -103,23 +106,39 @@ impl Pool {
             return true;
         }
         let was_read = self.pages[id].state == State::Prefetched && !waiter.major;
+        let was_sampled = self.pages[id].state == State::Inactive;
         let woken = self.map_demanded(host, waiter, id, expectation);
-        if woken && was_read && matches!(expectation, Expectation::None) {
-            self.map_around(host, process, id);
+        if woken && matches!(expectation, Expectation::None) {
+            if was_read {
+                // One of the pages that were read around another has been used, so more will be.
+                self.map_around(host, id, State::Prefetched, Arrival::Ahead);
+            } else if was_sampled && self.is_in_hot_spot(id) {
+                self.map_around(host, id, State::Inactive, Arrival::Again);
+            }
         }
         woken
     }
 
-    /// One page of those that were read around another has been used, so its neighbours will be.
-    fn map_around(&mut self, host: &mut impl Host, process: ProcessId, id: PageId) {
-        let leaf = (-15..=15).filter_map(|step| self.pages.beside(id, step));
-        let is_ready =
-            |&id: &PageId| self.pages[id].state == State::Prefetched && !self.is_awaited(id);
+    /// Whether enough of the page's neighbours have just proved hot that the rest need not.
+    fn is_in_hot_spot(&self, id: PageId) -> bool {
+        let proved_hot = |page: &&Page| {
+            page.state == State::Old
+                && page.heat.has_laps()
+                && (self.clock.since(page.accessed) as usize) < self.budget.inactive
+        };
+        let leaf = self.pages.leaf_of(id).map(|id| &self.pages[id]);
+        leaf.filter(proved_hot).count() >= HOT_NEIGHBOURS
+    }
+
+    /// Maps those of a page's neighbours that are in `state`, and that no stream awaits.
+    fn map_around(&mut self, host: &mut impl Host, id: PageId, state: State, arrival: Arrival) {
+        let (process, leaf) = (self.pages.process(id), self.pages.leaf_of(id));
+        let is_ready = |&id: &PageId| self.pages[id].state == state && !self.is_awaited(id);
         let room = self
             .room()
             .saturating_sub(self.budget.spare() + self.round.forking);
         let ready: Vec<_> = leaf.filter(is_ready).take(room).collect();
-        self.map_pages(host, process, &ready, Arrival::Ahead);
+        self.map_pages(host, process, &ready, arrival);
         self.journal_unasked(process, &ready);
     }
 

@@ -91,11 +91,8 @@ impl Pool {
         for process in wishing.map(|(id, _)| id).collect::<Vec<_>>() {
             let window = (BATCHES_IN_FLIGHT * self.budget.batch).min(self.budget.max_windows);
             self.budget.grow_prefetch_room(window);
-            // Making room would drop the pages of the batch before.
-            let room = self.budget.prefetch_room;
             let count = self.budget.batch.min(window / 2).max(1);
             if self.hinted_pages() + count <= window.max(1)
-                && self.census.ahead() + count <= room
                 && self.make_prefetch_room(count) == count
             {
                 self.fetch_batch(host, process, count);

@@ -159,6 +159,12 @@ impl Pool {
         self.clock.0 = self.clock.0.wrapping_add(1);
         self.processes[process].mapped_since_fault += 1;
         let first_touch = self.is_zero(id);
+        let is_ordered = match first_touch {
+            true => self.processes[process]
+                .bets
+                .on_first_touch(arrival == Arrival::Alone),
+            false => arrival == Arrival::InOrder,
+        };
         let page = &mut self.pages[id];
         let (was, accessed) = (page.state, page.accessed);
         let never_left = matches!(page.state, State::Inactive | State::Writing)
@@ -174,9 +180,11 @@ impl Pool {
         page.accessed = self.clock;
         page.stream = NO_STREAM;
         page.flags &= Flags::RETURNED | Flags::SLOT_IS_PACK;
-        page.flags
-            .set(Flags::ORDERED, first_touch || arrival == Arrival::InOrder);
+        page.flags.set(Flags::ORDERED, is_ordered);
         let has_copy = page.slot != Slot::NONE;
+        if was == State::Prefetched {
+            self.swap.note_read_ahead(page.slot, true);
+        }
         self.set_state(
             id,
             if never_left || matches!(arrival, Arrival::Again | Arrival::Asked) {

@@ -7,6 +7,7 @@ mod bounds;
 mod budget;
 mod compress;
 mod delivery;
+mod disk_reads;
 mod evict;
 mod faults;
 mod hints;

@@ -13,7 +13,7 @@ use crate::process::streams::{GAPS, Step, Stream};
 /// Pages that were used one after the other were mapped within this many ticks.
 const TOGETHER_TICKS: u32 = 2048;
 /// Reads of a stream this narrow go ahead of writes, since its process will soon wait for them.
-const URGENT_WINDOW: usize = 64;
+const URGENT_WINDOW: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct StreamId {
@@ -68,6 +68,7 @@ impl Pool {
             streams.note_fault(id, expectation.stream());
         }
         if state == State::Prefetched && confirmed.is_none() {
+            self.processes[process].nearness.note_hit();
             self.keep_disk_ahead(host, process, id);
         }
         let Some(index) = expectation.stream() else {
@@ -116,6 +117,15 @@ impl Pool {
         };
         let reach = 2 * self.budget.batch;
         let mut index = usize::from(self.pages[id].stream);
+        // A second stream may have predicted the page since, from further away.
+        if streams
+            .all
+            .get(index)
+            .is_some_and(|it| !it.expects_next(id))
+        {
+            let next = streams.all.iter().position(|it| it.expects_next(id));
+            index = next.unwrap_or(index);
+        }
         let tagged = streams.all.get_mut(index);
         let confirmed = tagged
             .and_then(|stream| stream.confirm(&mut self.pages, id, reach))
@@ -130,8 +140,8 @@ impl Pool {
                 stream.confirm(&mut self.pages, id, reach)
             });
         let (pages, gap) = confirmed?;
+        streams.lengthen(index, pages);
         let stream = &mut streams.all[index];
-        stream.length += pages;
         if let Some((last, next)) = stream.cut.take()
             && self.pages.belongs_to(next, process)
         {

@@ -1,18 +1,21 @@
 //! Chooses what to read along with a page, and finds the frames for it.
 
 use super::Pool;
+use super::disk_reads::Extras;
 use super::prefetch::Expectation;
+use super::windows::FAULT;
 use crate::device::Tier;
 use crate::host::Host;
 use crate::ids::ProcessId;
 use crate::pages::{Flags, NO_STREAM, PageId, State};
 use crate::policy::Prefetch;
-use crate::swap::{Meter, Slot};
+use crate::process::hints::Pattern;
+use crate::swap::Slot;
 
 /// So few pages are read in one request with the page that a thread waits for.
-const SMALL_READ: usize = 8;
-/// The baselines look for a neighbour among this many of a process's latest major faults.
-const RECENT_FAULTS: usize = 16;
+const SMALL_READ: usize = 16;
+/// A fault within this many slots of the last ones read is near them.
+const NEAR_SLOTS: i32 = 8;
 
 impl Pool {
     /// Reads a page that a thread waits for, and then as many of `others` as there is room for.
@@ -54,13 +57,16 @@ impl Pool {
         if ids.is_empty() {
             return;
         }
-        if self.policy.prefetch() == Prefetch::Streams {
-            self.lengthen_disk_read(process, &mut ids);
-        }
+        let extras = match self.policy.prefetch() {
+            Prefetch::Streams => self.extras_for(process, &ids),
+            _ => Extras::default(),
+        };
+        ids.extend(extras.ahead.iter().chain(&extras.rescued));
         ids.truncate(self.make_prefetch_room(ids.len()));
         self.note_prefetched(process, ids.len());
         let urgent = self.is_urgent(process, needed_soon);
         self.read_pages(host, process, ids, urgent);
+        self.rescue(&extras.rescued);
     }
 
     fn note_prefetched(&mut self, process: ProcessId, pages: usize) {
@@ -89,11 +95,8 @@ impl Pool {
             }
         }
         self.read_demanded(host, process, id, &run);
-        for other in run.into_iter().filter(|_| lost && on_disk) {
-            let other = &mut self.pages[other];
-            other
-                .flags
-                .set(Flags::RESCUED, other.state == State::Reading);
+        if on_disk && lost {
+            self.rescue(&run);
         }
     }
 
@@ -119,30 +122,14 @@ impl Pool {
         }
     }
 
-    /// Reading this many pages takes a disk twice as long as the seek to them.
-    pub(super) fn pages_around_seek(&self) -> usize {
-        let pages = self.swap.meter(Tier::Disk).map_or(0, Meter::pages_per_seek);
-        (2 * pages).min(self.budget.max_windows / 4)
-    }
-
-    /// Adds the pages that follow a stream's last on the disk, until the read is worth a seek.
-    fn lengthen_disk_read(&self, process: ProcessId, ids: &mut Vec<PageId>) {
-        let slots = ids.iter().map(|&id| self.pages[id].slot);
-        let slots: Vec<_> = slots
-            .filter(|&slot| self.swap.tier(slot) == Some(Tier::Disk))
-            .collect();
-        let (last, step) = match slots[..] {
-            [] => return,
-            [.., before, last] if last.is_followed_by(before) => (last, -1),
-            [.., before, last] if !before.is_followed_by(last) => return,
-            [.., last] => (last, 1),
-        };
-        let missing = self.pages_around_seek().saturating_sub(slots.len());
-        ids.extend(self.neighbours(process, last, step, missing));
-    }
-
     /// The process's pages that are out in the next `reach` slots, going by `step`.
-    fn neighbours(&self, process: ProcessId, from: Slot, step: i32, reach: usize) -> Vec<PageId> {
+    pub(super) fn neighbours(
+        &self,
+        process: ProcessId,
+        from: Slot,
+        step: i32,
+        reach: usize,
+    ) -> Vec<PageId> {
         let slots = std::iter::successors(from.offset(step), |slot| slot.offset(step));
         slots
             .take(reach)
@@ -188,30 +175,34 @@ impl Pool {
     }
 
     /// The aligned cluster of slots around a page, starting with those after it. As in Linux,
-    /// there is no readahead while faults land far from each other.
+    /// there is no readahead while faults land far from each other. A policy with streams also
+    /// reads around a far fault, if the wait that this is likely to save is the longer one.
     fn cluster(&mut self, process: ProcessId, id: PageId, size: usize) -> Vec<PageId> {
         let slot = self.pages[id].slot;
         let size = size.clamp(1, self.budget.prefetch_room);
         let before = slot.index() as usize % size;
-        let recent = &self.processes[process].recent_slots;
+        let nearness = &self.processes[process].nearness;
+        let speed = self.swap.devices[slot.device()].meter.nominal;
+        let added = (size as u64 - 1) * speed.read_per_page;
+        let is_worth_a_guess = self.policy.prefetch() == Prefetch::Streams
+            && nearness.chance() * (FAULT + speed.latency) as f64 > added as f64;
         let mut others = Vec::new();
-        if recent.iter().any(|near| near.contains(&slot)) {
+        if nearness.is_near_recent(slot) || is_worth_a_guess {
             others = self.neighbours(process, slot, 1, size - 1 - before);
             others.extend(self.neighbours(process, slot, -1, before));
         }
         let slots = || others.iter().map(|&id| self.pages[id].slot).chain([slot]);
-        let margin = i32::try_from(SMALL_READ).unwrap_or(0);
         let low = slots()
             .min()
-            .and_then(|low| low.offset(-margin))
+            .and_then(|low| low.offset(-NEAR_SLOTS))
             .unwrap_or(slot);
         let high = slots()
             .max()
-            .and_then(|high| high.offset(margin))
+            .and_then(|high| high.offset(NEAR_SLOTS))
             .unwrap_or(slot);
-        let recent = &mut self.processes[process].recent_slots;
-        recent.truncate(RECENT_FAULTS - 1);
-        recent.push_front(low..=high);
+        self.processes[process]
+            .nearness
+            .note_fault(slot, low..=high);
         others
     }
 
@@ -219,7 +210,16 @@ impl Pool {
     pub(super) fn make_prefetch_room(&mut self, wanted: usize) -> usize {
         let room = self.budget.prefetch_room;
         let wanted = wanted.min(room.saturating_sub(self.census[State::Reading]));
-        while self.census.ahead() + wanted > room
+        // While a thread waits for room, its page is among those that no stream awaits.
+        if !self.round.starving {
+            self.drop_unawaited(room - wanted);
+        }
+        let wanted = wanted.min(room.saturating_sub(self.census.ahead()));
+        wanted.min(self.frame_room().saturating_sub(self.budget.spare()))
+    }
+
+    fn drop_unawaited(&mut self, keep: usize) {
+        while self.census.ahead() > keep
             && self
                 .prefetched
                 .oldest()
@@ -227,11 +227,9 @@ impl Pool {
         {
             self.drop_oldest_prefetched();
         }
-        if self.census.ahead() + wanted > room {
+        if self.census.ahead() > keep {
             self.drop_abandoned();
         }
-        let wanted = wanted.min(room.saturating_sub(self.census.ahead()));
-        wanted.min(self.frame_room().saturating_sub(self.budget.spare()))
     }
 
     /// Looks behind the oldest prefetched page, now and then, for those that no stream awaits.
@@ -246,13 +244,17 @@ impl Pool {
         }
     }
 
-    /// Says whether there was one.
-    pub(super) fn drop_oldest_prefetched(&mut self) -> bool {
-        let oldest = self.prefetched.oldest();
-        oldest.map(|id| self.drop_prefetched(id)).is_some()
+    pub(super) fn drop_oldest_prefetched(&mut self) {
+        if let Some(id) = self.prefetched.oldest() {
+            self.drop_prefetched(id);
+        }
     }
 
     fn drop_prefetched(&mut self, id: PageId) {
+        // A hint is trusted, so what it wastes is not held against the device.
+        if self.pattern(id) != Some(Pattern::Sequential) {
+            self.swap.note_read_ahead(self.pages[id].slot, false);
+        }
         self.pages[id].stream = NO_STREAM;
         let flags = &mut self.pages[id].flags;
         flags.remove(Flags::EARLY);

@@ -2,6 +2,7 @@
 
 use super::Pool;
 use super::prefetch::StreamId;
+use crate::Nanos;
 use crate::device::Tier;
 use crate::pages::PageId;
 use crate::process::Process;
@@ -12,6 +13,9 @@ use crate::swap::Meter;
 const FRESH_WINDOW: usize = 512;
 pub(super) const SSD_WINDOW: usize = 1024;
 const DISK_WINDOW: usize = 8192;
+/// About what a fault costs a program, and a page that is mapped and taken unused, devices aside.
+pub(super) const FAULT: Nanos = 30_000;
+const WASTED_PAGE: Nanos = 3000;
 /// A stream is over once its process has had this many other faults.
 const PATIENCE_FAULTS: u64 = 128;
 
@@ -55,9 +59,15 @@ impl Pool {
             // The cheaper a wasted page is beside a wait, the more of them are worth the risk.
             false => in_one_wait.map_or(widest, |pages| (pages * (pages / 4).min(8)).max(12)),
         };
+        let fault_pages = match self.swap.meter(Tier::Ssd) {
+            Some(meter) if !process.streams.all[index].fresh => {
+                (FAULT + meter.nominal.latency) / (WASTED_PAGE + meter.nominal.read_per_page)
+            }
+            _ => FAULT / WASTED_PAGE,
+        };
         process
             .streams
-            .earned_window(index, enough)
+            .earned_window(index, enough, fault_pages.try_into().unwrap_or(widest))
             .min(widest)
             .min(self.budget.max_windows)
     }

@@ -21,6 +21,8 @@ const FIRST_SCORE: i32 = 8 * LOSS;
 pub(crate) struct Bets {
     overall: i32,
     zones: BTreeMap<u64, i32>,
+    /// Above zero while many first touches come alone.
+    lone_touches: i32,
 }
 
 impl Default for Bets {
@@ -28,6 +30,7 @@ impl Default for Bets {
         Self {
             overall: FIRST_SCORE,
             zones: BTreeMap::new(),
+            lone_touches: 0,
         }
     }
 }
@@ -36,6 +39,14 @@ impl Bets {
     pub fn expects_order(&self, page: PageNumber) -> bool {
         let zone = self.zones.get(&(page.0 / ZONE_PAGES));
         *zone.unwrap_or(&self.overall) >= 0
+    }
+
+    /// Whether a page that is touched for the first time is likely to come back in its turn. Among
+    /// streams, a lone one is a header or a record, and belongs to none of them.
+    pub fn on_first_touch(&mut self, is_lone: bool) -> bool {
+        let points = if is_lone { 4 } else { -1 };
+        self.lone_touches = (self.lone_touches + points).clamp(-FIRST_SCORE, FIRST_SCORE);
+        !is_lone || self.lone_touches > 0
     }
 
     pub fn win(&mut self, near: PageNumber, pages: usize) {

@@ -31,6 +31,10 @@ impl Hints {
         self.patterns.get(&page).copied()
     }
 
+    pub fn has_patterns(&self) -> bool {
+        !self.patterns.is_empty()
+    }
+
     pub fn set_pattern(&mut self, pages: PageRange, pattern: Option<Pattern>) {
         let has_room = self.patterns.len() < MAX_RANGES;
         match pattern {

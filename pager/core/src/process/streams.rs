@@ -16,6 +16,9 @@ use crate::pages::{NO_STREAM, PageId, Pages, State, Tick};
 pub(crate) const STREAMS: usize = 32;
 pub(crate) const FIRST_WINDOW: usize = 8;
 const PROVEN_LENGTH: usize = 16;
+/// One long stream among many false starts must not make them all seem long.
+const COUNTED_LENGTH: usize = 128;
+const REMEMBERED_STREAMS: f64 = 16.0;
 /// Lone faults that are remembered, and so how many streams can start interleaved.
 const RECENT: usize = 24;
 /// Places kept at each sentinel: its own, and some for pages that no stream predicts.
@@ -163,6 +166,11 @@ impl Stream {
         }
     }
 
+    /// Whether a fault on this page would be in turn.
+    pub fn expects_next(&self, id: PageId) -> bool {
+        self.pending.front() == Some(&id) || self.sentinels.iter().any(|next| next.id == id)
+    }
+
     fn kind(&self) -> Kind {
         Kind::of(self.step, self.fresh)
     }
@@ -204,8 +212,8 @@ pub(crate) struct Streams {
     last_fault: (PageId, Option<usize>),
     /// How far streams of each kind have gone lately, as a power of two.
     typical_lengths: [f64; 4],
-    /// A quarter of each of those, in pages.
-    head_starts: [usize; 4],
+    /// Their mean length, each counted up to [`COUNTED_LENGTH`].
+    mean_lengths: [f64; 4],
     /// Free places in the young list, at about the page that the process is now using.
     pub gaps: Range<u32>,
 }
@@ -218,7 +226,7 @@ impl Default for Streams {
             recent: VecDeque::new(),
             last_fault: (PageId::NONE, None),
             typical_lengths: [2.0, 2.0, 2.0, 0.0],
-            head_starts: [1, 1, 1, 0],
+            mean_lengths: [0.0; 4],
             gaps: 0..0,
         }
     }
@@ -327,8 +335,8 @@ impl Streams {
             let length = latest.length.clamp(1, 4096) as f64;
             let typical = &mut self.typical_lengths[stream.kind() as usize];
             *typical += (length.log2() - *typical) / 4.0;
-            self.head_starts[stream.kind() as usize] = crate::whole(typical.exp2() / 4.0);
         }
+        self.mean_lengths[stream.kind() as usize] *= 1.0 - 1.0 / REMEMBERED_STREAMS;
         if self.all.len() < STREAMS {
             self.all.push(stream);
             return self.all.len() - 1;
@@ -345,16 +353,24 @@ impl Streams {
         index
     }
 
+    /// The process has used this many more of a stream's pages.
+    pub fn lengthen(&mut self, index: usize, pages: usize) {
+        let stream = &mut self.all[index];
+        let counted = pages.min(COUNTED_LENGTH.saturating_sub(stream.length));
+        stream.length += pages;
+        self.mean_lengths[stream.kind() as usize] += counted as f64 / REMEMBERED_STREAMS;
+    }
+
     /// The window that a stream has earned: as far ahead as it has come, until that is `enough`.
     /// From there it grows more slowly, since all of it is wasted when the stream ends.
-    pub fn earned_window(&self, index: usize, enough: usize) -> usize {
+    ///
+    /// A short stream gets the window at which its faults cost as much as that waste, given that
+    /// a fault costs as much as `fault_pages` wasted pages.
+    pub fn earned_window(&self, index: usize, enough: usize, fault_pages: usize) -> usize {
         let stream = &self.all[index];
-        let head_start = if stream.length > 0 {
-            self.head_starts[stream.kind() as usize]
-        } else {
-            0
-        };
-        let eager = stream.length.max(head_start).min(enough);
+        let expected = crate::whole(self.mean_lengths[stream.kind() as usize]).max(stream.length);
+        let balanced = (2 * fault_pages * expected).isqrt();
+        let eager = stream.length.min(enough).max(balanced);
         eager.max(stream.length / 8).max(FIRST_WINDOW)
     }
 }

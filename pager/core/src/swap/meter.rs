@@ -16,6 +16,8 @@ pub(crate) struct Meter {
     costs: [TimePerPage; 2],
     /// It serves one request at a time, so that short ones take time from a stream too.
     seeks: bool,
+    /// The share of the pages read that were then used.
+    used: f64,
     in_flight: usize,
     /// Since when the device has worked on the request that ends next.
     busy_since: Nanos,
@@ -31,6 +33,7 @@ impl Meter {
             latency: MovingAverage::PAPER,
             costs: costs.map(|nanos| TimePerPage::new(HORIZON_PAGES, nanos.max(1))),
             seeks,
+            used: 1.0,
             in_flight: 0,
             busy_since: 0,
             alone: false,
@@ -57,6 +60,15 @@ impl Meter {
             let transfer = pages as u64 * self.nominal.read_per_page;
             self.latency.add(waited.saturating_sub(transfer) as f64);
         }
+    }
+
+    pub fn note_use(&mut self, was_used: bool) {
+        self.used += (f64::from(was_used) - self.used) / f64::from(HORIZON_PAGES);
+    }
+
+    /// How many pages are read for each that is used.
+    pub fn amplification(&self) -> f64 {
+        self.used.max(0.1).recip()
     }
 
     /// Nanoseconds until a read begins to deliver.

@@ -115,6 +115,13 @@ impl Swap {
         self.working(tier).map(rate).sum::<f64>().recip()
     }
 
+    /// A page that was read from the slot has been mapped, or dropped unused.
+    pub fn note_read_ahead(&mut self, slot: Slot, was_used: bool) {
+        if let Some(device) = self.devices.get_mut(slot.device()) {
+            device.meter.note_use(was_used);
+        }
+    }
+
     /// How many more pages the tier can take.
     pub fn vacant(&self, tier: Tier) -> usize {
         self.working(tier).map(|device| device.slots.vacant()).sum()

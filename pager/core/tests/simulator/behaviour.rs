@@ -110,16 +110,18 @@ fn ssd_writes_never_pass_their_limit() {
         };
         let mut world = World::new(1, config, Trouble::default());
         world.start(Program::new(PAGES, &[order], 1.0));
+        let mut limited = 0;
         for _ in 0..30 {
             world.run(1000);
             let stats = world.stats();
+            limited += u32::from(stats.ssd_write_limited);
             let allowed = RATE as f64 * stats.elapsed_seconds + f64::from(8 << 20);
             assert!(
                 stats.counters.ssd.bytes_written as f64 <= allowed,
                 "{stats:?}"
             );
         }
-        assert!(world.stats().ssd_write_limited);
+        assert!(limited >= 15, "{order:?}: {limited}");
     }
 }
 

@@ -24,6 +24,8 @@ pub struct Trouble {
     pub failed_read: f64,
     pub wrong_read: f64,
     pub failed_write: f64,
+    /// That a request is put off again, as long as its device has an urgent one.
+    pub overtaken: f64,
 }
 
 #[derive(Clone, Default)]
@@ -46,6 +48,7 @@ pub struct Request {
     direction: Direction,
     first_slot: u32,
     frames: Vec<Frame>,
+    urgent: bool,
 }
 
 pub enum Due {
@@ -115,8 +118,22 @@ impl Machine {
     }
 
     pub fn pop_due(&mut self) -> Option<Due> {
-        let entry = self.agenda.first_entry()?;
-        (entry.key().0 <= self.now).then(|| entry.remove())
+        loop {
+            let entry = self.agenda.first_entry()?;
+            match (entry.key().0 <= self.now).then(|| entry.remove())? {
+                Due::Io(id) if self.is_overtaken(id) => {
+                    let latency = self.specs[self.requests[&id].device].speed.latency;
+                    self.schedule(latency, Due::Io(id));
+                }
+                due => return Some(due),
+            }
+        }
+    }
+
+    fn is_overtaken(&mut self, id: IoId) -> bool {
+        let Request { device, urgent, .. } = self.requests[&id];
+        let overtakes = |other: &Request| other.device == device && other.urgent;
+        !urgent && self.chance(self.trouble.overtaken) && self.requests.values().any(overtakes)
     }
 
     fn schedule(&mut self, typical: Nanos, due: Due) {
@@ -321,6 +338,7 @@ impl Host for Machine {
             direction: io.direction,
             first_slot: io.first_slot,
             frames: io.frames.to_vec(),
+            urgent: io.urgent,
         };
         self.requests.insert(io.id, request);
         let transfer = spec.speed.read_per_page * new.len() as u64;

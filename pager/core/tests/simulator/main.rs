@@ -110,6 +110,30 @@ fn keeps_every_byte_within_the_budget() {
 }
 
 #[test]
+fn every_fault_is_served_while_urgent_reads_hold_up_all_others() {
+    for seed in seeds() {
+        let trouble = Trouble {
+            overtaken: 1.0,
+            ..Trouble::default()
+        };
+        let config = config(PolicyKind::Hybrid, 16384, AMPLE, AMPLE);
+        let mut world = World::new(seed, config, trouble);
+        for order in [
+            Order::Forward,
+            Order::Forward,
+            Order::Forward,
+            Order::Random,
+            Order::Random,
+        ] {
+            world.start(Program::new(8000, &[order], 0.5));
+        }
+        world.run(150_000);
+        assert_eq!(world.failures, []);
+        world.finish();
+    }
+}
+
+#[test]
 fn keeps_every_byte_through_forks_remaps_and_bad_reads() {
     for_each_policy_and_seed(|policy, seed| {
         let trouble = Trouble {
