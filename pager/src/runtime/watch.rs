@@ -144,7 +144,9 @@ impl Pager {
     }
 
     pub(super) fn note_reservation(&mut self, bytes: u64) {
-        if self.budget_bytes <= MODEST_BUDGET_BYTES {
+        // A mapping that alone exceeds the budget is worth paging from its first touch, whose order
+        // is often the order of all later ones.
+        if self.budget_bytes <= MODEST_BUDGET_BYTES || bytes >= self.budget_bytes {
             self.expect_growth(bytes);
         }
     }

@@ -68,7 +68,9 @@ impl Pool {
             streams.note_fault(id, expectation.stream());
         }
         if state == State::Prefetched && confirmed.is_none() {
-            self.processes[process].nearness.note_hit();
+            self.processes[process]
+                .nearness
+                .note_need(self.pages[id].slot);
             self.keep_disk_ahead(host, process, id);
         }
         let Some(index) = expectation.stream() else {

@@ -4,6 +4,7 @@ use super::Pool;
 use super::disk_reads::Extras;
 use super::prefetch::Expectation;
 use super::windows::FAULT;
+use crate::Nanos;
 use crate::device::Tier;
 use crate::host::Host;
 use crate::ids::ProcessId;
@@ -12,10 +13,14 @@ use crate::policy::Prefetch;
 use crate::process::hints::Pattern;
 use crate::swap::Slot;
 
+/// About what the pager itself spends on a page that it reads.
+const CHECK: Nanos = 1000;
 /// So few pages are read in one request with the page that a thread waits for.
-const SMALL_READ: usize = 16;
+const SMALL_READ: usize = 32;
 /// A fault within this many slots of the last ones read is near them.
 const NEAR_SLOTS: i32 = 8;
+/// The baselines look for a neighbour among this many of a process's latest major faults.
+const RECENT_FAULTS: usize = 16;
 
 impl Pool {
     /// Reads a page that a thread waits for, and then as many of `others` as there is room for.
@@ -100,15 +105,19 @@ impl Pool {
         }
     }
 
-    /// The neighbours of a page on the SSD, if faults come near each other in no order that a
-    /// stream could follow. They take about as long to read as one more fault would.
+    /// The neighbours of a page on the SSD, as far as they are likely to save more than they cost.
     pub(super) fn around_on_ssd(&mut self, process: ProcessId, id: PageId) -> Vec<PageId> {
-        let device = &self.swap.devices[self.pages[id].slot.device()];
-        let size = device.meter.pages_per_seek().clamp(4, 16);
-        match device.tier {
-            Tier::Ssd => self.cluster(process, id, size),
-            Tier::Disk => Vec::new(),
+        let slot = self.pages[id].slot;
+        let device = &self.swap.devices[slot.device()];
+        if device.tier != Tier::Ssd {
+            return Vec::new();
         }
+        let speed = device.meter.nominal;
+        let price = (CHECK + speed.read_per_page) as f64 / (FAULT + speed.latency) as f64;
+        let [before, after] = self.processes[process].nearness.reach(slot, price);
+        let mut others = self.neighbours(process, slot, 1, after);
+        others.extend(self.neighbours(process, slot, -1, before));
+        others
     }
 
     /// A run on the disk is being used in its order, though by no one stream, so more is read.
@@ -175,19 +184,14 @@ impl Pool {
     }
 
     /// The aligned cluster of slots around a page, starting with those after it. As in Linux,
-    /// there is no readahead while faults land far from each other. A policy with streams also
-    /// reads around a far fault, if the wait that this is likely to save is the longer one.
+    /// there is no readahead while faults land far from each other.
     fn cluster(&mut self, process: ProcessId, id: PageId, size: usize) -> Vec<PageId> {
         let slot = self.pages[id].slot;
         let size = size.clamp(1, self.budget.prefetch_room);
         let before = slot.index() as usize % size;
-        let nearness = &self.processes[process].nearness;
-        let speed = self.swap.devices[slot.device()].meter.nominal;
-        let added = (size as u64 - 1) * speed.read_per_page;
-        let is_worth_a_guess = self.policy.prefetch() == Prefetch::Streams
-            && nearness.chance() * (FAULT + speed.latency) as f64 > added as f64;
+        let recent = &self.processes[process].recent_slots;
         let mut others = Vec::new();
-        if nearness.is_near_recent(slot) || is_worth_a_guess {
+        if recent.iter().any(|near| near.contains(&slot)) {
             others = self.neighbours(process, slot, 1, size - 1 - before);
             others.extend(self.neighbours(process, slot, -1, before));
         }
@@ -200,9 +204,9 @@ impl Pool {
             .max()
             .and_then(|high| high.offset(NEAR_SLOTS))
             .unwrap_or(slot);
-        self.processes[process]
-            .nearness
-            .note_fault(slot, low..=high);
+        let recent = &mut self.processes[process].recent_slots;
+        recent.truncate(RECENT_FAULTS - 1);
+        recent.push_front(low..=high);
         others
     }
 

@@ -8,7 +8,8 @@ pub(crate) mod qos;
 pub(crate) mod stall;
 pub(crate) mod streams;
 
-use std::ops::{Index, IndexMut};
+use std::collections::VecDeque;
+use std::ops::{Index, IndexMut, RangeInclusive};
 
 use crate::average::MovingAverage;
 use crate::host::Failure;
@@ -17,6 +18,7 @@ use crate::packs::Backoff;
 use crate::pages::{AccessTable, Census, PageId};
 use crate::queue::Queue;
 use crate::stats::Counters;
+use crate::swap::Slot;
 use crate::{Nanos, narrow};
 use stall::{Reading, StallClock};
 
@@ -53,6 +55,8 @@ pub(crate) struct Process {
     pub bets: bets::Bets,
     pub hints: hints::Hints,
     pub compression: Backoff,
+    /// Slots around its latest faults, for the baselines' readahead.
+    pub recent_slots: VecDeque<RangeInclusive<Slot>>,
     pub nearness: nearness::Nearness,
     /// The paper's T_compt: nanoseconds of its own work for each page that it is given.
     pub compute_time: MovingAverage,
@@ -93,6 +97,7 @@ impl Process {
             bets: bets::Bets::default(),
             hints: hints::Hints::default(),
             compression: Backoff::default(),
+            recent_slots: VecDeque::new(),
             nearness: nearness::Nearness::default(),
             compute_time: MovingAverage::PAPER,
             last_fault: origin,
