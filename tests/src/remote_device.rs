@@ -13,7 +13,7 @@ use crate::{Running, run_tool, scratch, wait_until};
 const START_LIMIT: Duration = Duration::from_secs(20);
 
 pub struct RemoteDevice {
-    _client: Running,
+    client: Running,
     server: Running,
     folder: TempDir,
 }
@@ -49,7 +49,7 @@ impl RemoteDevice {
             .arg("--unix")
             .arg(&socket);
         Ok(Self {
-            _client: start(&mut nbdfuse, || client_ready.exists())?,
+            client: start(&mut nbdfuse, || client_ready.exists())?,
             server,
             folder,
         })
@@ -61,10 +61,12 @@ impl RemoteDevice {
 
     /// Returns once the server has stopped.
     pub fn pause(&self) {
-        self.server.signal(Signal::SIGSTOP);
-        let status = format!("/proc/{}/status", self.server.pid());
-        let stopped = || fs::read_to_string(&status).is_ok_and(|text| text.contains("(stopped)"));
-        assert!(wait_until(START_LIMIT, stopped));
+        stop(&self.server);
+    }
+
+    /// The same for `nbdfuse`, so that even questions about the file go unanswered.
+    pub fn pause_file_system(&self) {
+        stop(&self.client);
     }
 
     /// Makes the server answer every request with `EIO`, or stop doing so.
@@ -79,6 +81,7 @@ impl RemoteDevice {
 
     pub fn resume(&self) {
         self.server.signal(Signal::SIGCONT);
+        self.client.signal(Signal::SIGCONT);
     }
 }
 
@@ -90,6 +93,13 @@ impl Drop for RemoteDevice {
             eprintln!("{error}");
         }
     }
+}
+
+fn stop(running: &Running) {
+    running.signal(Signal::SIGSTOP);
+    let status = format!("/proc/{}/status", running.pid());
+    let stopped = || fs::read_to_string(&status).is_ok_and(|text| text.contains("(stopped)"));
+    assert!(wait_until(START_LIMIT, stopped));
 }
 
 fn start(command: &mut Command, is_ready: impl Fn() -> bool) -> io::Result<Running> {

@@ -22,6 +22,7 @@ pub struct Transfer {
     segments: Vec<libc::iovec>,
     loan: Loan,
     retries: u32,
+    may_block: bool,
 }
 
 // SAFETY: the only pointers are to frames that `loan` keeps mapped and marked on any thread.
@@ -35,7 +36,15 @@ impl Transfer {
             segments: loan.segments(),
             loan,
             retries: 0,
+            may_block: false,
         }
+    }
+
+    /// Keeps the transfer off the thread that submits it. io_uring starts one on that thread if
+    /// the file can be polled, and on FUSE it may then wait there for a silent server.
+    #[must_use]
+    pub fn may_block(self, may_block: bool) -> Self {
+        Self { may_block, ..self }
     }
 
     /// Does the whole transfer on this thread.
@@ -72,7 +81,7 @@ impl Transfer {
                 .offset(self.offset)
                 .build(),
         };
-        if self.retries == 0 {
+        if self.retries == 0 && !self.may_block {
             entry
         } else {
             // A kernel worker may block where the first attempt could not.

@@ -62,7 +62,7 @@ impl Device {
             Direction::Write => Access::Shared,
         };
         let loan = Loan::new(arena, frames, access)?;
-        Ok(Transfer::new(Arc::clone(&self.file), offset, loan))
+        Ok(Transfer::new(Arc::clone(&self.file), offset, loan).may_block(self.remote))
     }
 
     /// Whether it takes space from a local file system as it is written.

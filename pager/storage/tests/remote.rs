@@ -3,6 +3,8 @@
 mod common;
 
 use std::io::ErrorKind;
+use std::sync::mpsc;
+use std::thread;
 use std::time::Duration;
 
 use common::{MIB, Rig, request, ssd_at};
@@ -40,6 +42,29 @@ fn an_outage_stalls_requests_and_loses_none() {
         assert!(rig.holds(5000, 7));
         rig.run(request(Read, 2000, 3000..5000)).unwrap();
         assert!((0..2000).all(|page| rig.holds(3000 + page, page.into())));
+    });
+}
+
+#[test]
+fn a_silent_file_system_never_holds_up_the_caller() {
+    with_each_backend(Duration::from_secs(60), |remote, mut rig| {
+        rig.write(0, 100).unwrap();
+        remote.pause_file_system();
+        let (returned, has_returned) = mpsc::channel();
+        thread::scope(|scope| {
+            let watchdog = scope.spawn(move || {
+                let outcome = has_returned.recv_timeout(Duration::from_secs(10));
+                remote.resume();
+                outcome
+            });
+            rig.engine.submit(request(Read, 7, [5000]));
+            rig.engine.submit(request(Write, 200, 0..100));
+            rig.collect(2, Duration::from_millis(200));
+            returned.send(()).ok();
+            assert_eq!(watchdog.join().unwrap(), Ok(()));
+        });
+        assert!(rig.wait(2).iter().all(|done| done.result.is_ok()));
+        assert!(rig.holds(5000, 7));
     });
 }
 

@@ -25,7 +25,7 @@ pub const QOS: Section = Section {
     name: "qos",
     title: "A stall bound (figure 6)",
     repeats: 1,
-    by_default: always,
+    by_default: unless_quick,
     cases: |setup| {
         QOS_RUNS[..setup.sized(3, 2)]
             .iter()
