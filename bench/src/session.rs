@@ -1,6 +1,7 @@
 //! Carries out a plan, saving after every run, and reports on it.
 
 use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
@@ -55,7 +56,7 @@ pub fn run(experiment: &Experiment, options: &Options, output: &Path) -> Result<
     };
     let plan = options.selection.plan(experiment, setup)?;
     if options.list {
-        list(&plan, setup);
+        list(&plan, setup)?;
         return Ok(ExitCode::SUCCESS);
     }
     fs::create_dir_all(output).with_context(|| format!("cannot make {}", output.display()))?;
@@ -112,15 +113,17 @@ pub fn run(experiment: &Experiment, options: &Options, output: &Path) -> Result<
     })
 }
 
-fn list(plan: &Plan, setup: Setup) {
+fn list(plan: &Plan, setup: Setup) -> std::io::Result<()> {
+    let mut out = std::io::stdout().lock();
     for section in &plan.sections {
-        println!("{}: {}", section.name, section.title);
+        writeln!(out, "{}: {}", section.name, section.title)?;
         for case in (section.cases)(setup) {
             if plan.steps.iter().any(|step| step.case == case) {
-                println!("    {case}");
+                writeln!(out, "    {case}")?;
             }
         }
     }
+    Ok(())
 }
 
 /// The saved results, without those that this session replaces.
