@@ -72,7 +72,7 @@ pub struct Settings {
     pub bound: Option<f64>,
     /// Evict by copying, which loses writes to pinned pages. Kernels before 6.8 have nothing else.
     pub evict_by_copy: bool,
-    /// Keep history and find sequences even under a policy that ignores them, to measure the cost.
+    /// Find sequences even under a policy that ignores them, to measure the cost.
     pub always_find_sequences: bool,
 }
 

@@ -169,8 +169,8 @@ fn without_and_with(kind: Kind) -> [Case; 2] {
 
 fn overhead_findings(results: &Results) -> Findings {
     let mut table = Table::new(
-        "`raid`, without and with the keeping of history and the finding of sequences. The last column is the \
-         pager's added processor time as a share of the run, which varies less than the run's time.",
+        "`raid`, without and with `hybrid`'s placement of each sequence, which is worked out and ignored. The last \
+         column is the pager's added processor time as a share of the run, which varies less than the run's time.",
         &[
             "workload",
             "without, s",
