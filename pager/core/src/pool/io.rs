@@ -110,7 +110,7 @@ impl Pool {
             if is_misplaced {
                 self.processes[process]
                     .bets
-                    .lose_a_little(self.pages.number(pages[0]));
+                    .lose_a_little(self.pages.number(pages[0]), self.swap.ssd_pages_per_seek());
             }
             self.submit(host, Direction::Read, first_slot, &pages, urgent)
                 .riders = riders;

@@ -3,7 +3,6 @@
 use super::Pool;
 use super::disk_reads::Extras;
 use super::prefetch::Expectation;
-use super::windows::FAULT;
 use crate::Nanos;
 use crate::device::Tier;
 use crate::host::Host;
@@ -13,6 +12,8 @@ use crate::policy::Prefetch;
 use crate::process::hints::Pattern;
 use crate::swap::Slot;
 
+/// About what a fault costs a program, devices aside.
+const FAULT: Nanos = 30_000;
 /// About what the pager itself spends on a page that it reads.
 const CHECK: Nanos = 1000;
 /// So few pages are read in one request with the page that a thread waits for.
@@ -89,7 +90,7 @@ impl Pool {
             return self.read_demanded(host, process, id, &run);
         }
         let bets = &mut self.processes[process].bets;
-        bets.lose(self.pages.number(id));
+        bets.lose(self.pages.number(id), self.swap.ssd_pages_per_seek());
         let lost = page.flags.contains(Flags::WASTED) || !bets.expects_order(self.pages.number(id));
         let on_disk = self.swap.tier(page.slot) == Some(Tier::Disk);
         if on_disk {

@@ -2,7 +2,6 @@
 
 use super::Pool;
 use super::prefetch::StreamId;
-use crate::Nanos;
 use crate::device::Tier;
 use crate::pages::PageId;
 use crate::process::Process;
@@ -13,9 +12,13 @@ use crate::swap::Meter;
 const FRESH_WINDOW: usize = 512;
 pub(super) const SSD_WINDOW: usize = 1024;
 const DISK_WINDOW: usize = 8192;
-/// About what a fault costs a program, and a page that is mapped and taken unused, devices aside.
-pub(super) const FAULT: Nanos = 30_000;
-const WASTED_PAGE: Nanos = 3000;
+/// A fault costs about as much as this many pages that are mapped unused. One that was read pushes
+/// out another, which may fault and be written again, so a faster SSD does not make it cheaper.
+const FRESH_PAGES_PER_FAULT: usize = 10;
+const READ_PAGES_PER_FAULT: usize = 2;
+/// Up to these widths a window is as long as its stream: for first touches, and for an SSD.
+const EAGER_FRESH_WINDOW: usize = 64;
+const EAGER_SSD_WINDOW: usize = 12;
 /// A stream is over once its process has had this many other faults.
 const PATIENCE_FAULTS: u64 = 128;
 
@@ -43,31 +46,22 @@ impl Pool {
     }
 
     fn wanted_window(&self, process: &Process, index: usize) -> usize {
-        let widest = match process.streams.all[index].fresh {
+        let stream = &process.streams.all[index];
+        let widest = match stream.fresh {
             true => FRESH_WINDOW,
             false if process.out[Tier::Disk as usize] > 0 => DISK_WINDOW,
             false => SSD_WINDOW,
         };
-        let tier = if process.streams.all[index].seeks {
-            Tier::Disk
-        } else {
-            Tier::Ssd
-        };
-        let in_one_wait = self.swap.meter(tier).map(Meter::pages_per_seek);
-        let enough = match process.streams.all[index].fresh {
-            true => FRESH_WINDOW / 8,
-            // The cheaper a wasted page is beside a wait, the more of them are worth the risk.
-            false => in_one_wait.map_or(widest, |pages| (pages * (pages / 4).min(8)).max(12)),
-        };
-        let fault_pages = match self.swap.meter(Tier::Ssd) {
-            Some(meter) if !process.streams.all[index].fresh => {
-                (FAULT + meter.nominal.latency) / (WASTED_PAGE + meter.nominal.read_per_page)
-            }
-            _ => FAULT / WASTED_PAGE,
+        let disk = self.swap.meter(Tier::Disk).filter(|_| stream.seeks);
+        let (enough, fault_pages) = match disk.map(Meter::pages_per_seek) {
+            _ if stream.fresh => (EAGER_FRESH_WINDOW, FRESH_PAGES_PER_FAULT),
+            // Waiting for a seek is far worse than any waste.
+            Some(pages) => (8 * pages, READ_PAGES_PER_FAULT),
+            None => (EAGER_SSD_WINDOW, READ_PAGES_PER_FAULT),
         };
         process
             .streams
-            .earned_window(index, enough, fault_pages.try_into().unwrap_or(widest))
+            .earned_window(index, enough, fault_pages)
             .min(widest)
             .min(self.budget.max_windows)
     }

@@ -11,11 +11,11 @@ use crate::ids::PageNumber;
 
 /// 32 MiB. Mappings that are worth a run on the disk are about this large or larger.
 const ZONE_PAGES: u64 = 8192;
-/// A lone fault outweighs this many pages that came in order, much as a seek does.
-const LOSS: i32 = 48;
+/// A lone fault outweighs at least this many pages that came in order, much as a seek does.
+const LEAST_LOSS: i32 = 48;
 /// Limits how long the past outweighs a change of habit.
 const LIMIT: i32 = 2048;
-const FIRST_SCORE: i32 = 8 * LOSS;
+const FIRST_SCORE: i32 = 8 * LEAST_LOSS;
 
 #[derive(Clone)]
 pub(crate) struct Bets {
@@ -53,13 +53,13 @@ impl Bets {
         self.add(near, i32::try_from(pages).unwrap_or(LIMIT));
     }
 
-    pub fn lose(&mut self, page: PageNumber) {
-        self.add(page, -LOSS);
+    pub fn lose(&mut self, page: PageNumber, ssd_pages_per_seek: u64) {
+        self.add(page, -loss(ssd_pages_per_seek));
     }
 
     /// The page came back in a stream, but not with those that it left with.
-    pub fn lose_a_little(&mut self, page: PageNumber) {
-        self.add(page, -LOSS / 8);
+    pub fn lose_a_little(&mut self, page: PageNumber, ssd_pages_per_seek: u64) {
+        self.add(page, -loss(ssd_pages_per_seek) / 8);
     }
 
     fn add(&mut self, page: PageNumber, points: i32) {
@@ -68,5 +68,37 @@ impl Bets {
         for score in [zone, &mut self.overall] {
             *score = (*score + points).clamp(-LIMIT, LIMIT);
         }
+    }
+}
+
+/// The faster the SSD, the more pages it takes to repay a seek. One loss never ends a first hope.
+fn loss(ssd_pages_per_seek: u64) -> i32 {
+    let pages = i32::try_from(ssd_pages_per_seek / 2).unwrap_or(FIRST_SCORE);
+    pages.clamp(LEAST_LOSS, FIRST_SCORE)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn expects_order_after_runs(length: usize, ssd_pages_per_seek: u64) -> bool {
+        let (mut bets, page) = (Bets::default(), PageNumber(0));
+        for _ in 0..100 {
+            bets.win(page, length);
+            bets.lose(page, ssd_pages_per_seek);
+        }
+        bets.expects_order(page)
+    }
+
+    #[test]
+    fn a_faster_ssd_leaves_only_longer_runs_to_the_disk() {
+        assert!(expects_order_after_runs(64, 80));
+        assert!(!expects_order_after_runs(64, 320));
+        assert!(expects_order_after_runs(512, 320));
+    }
+
+    #[test]
+    fn long_runs_go_to_the_disk_beside_any_ssd() {
+        assert!(expects_order_after_runs(512, u64::MAX));
     }
 }

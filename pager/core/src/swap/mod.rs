@@ -115,6 +115,14 @@ impl Swap {
         self.working(tier).map(rate).sum::<f64>().recip()
     }
 
+    /// How many pages the SSD could write and read back while the disk seeks, or 0 without both.
+    pub fn ssd_pages_per_seek(&self) -> u64 {
+        let devices = self.meter(Tier::Ssd).zip(self.meter(Tier::Disk));
+        devices.map_or(0, |(ssd, disk)| {
+            disk.nominal.latency / (ssd.nominal.write_per_page + ssd.nominal.read_per_page).max(1)
+        })
+    }
+
     /// A page that was read from the slot has been mapped, or dropped unused.
     pub fn note_read_ahead(&mut self, slot: Slot, was_used: bool) {
         if let Some(device) = self.devices.get_mut(slot.device()) {
