@@ -17,9 +17,9 @@ use hybridswap_shim::abi::{Hello, MESSAGE_BYTES, PAGE, Verdict};
 use nix::errno::Errno;
 
 use super::Pager;
+use super::gauge::Gauge;
 use super::space::{Agent, Space};
 use super::token::Token;
-use super::watch::Gauge;
 
 /// Beyond this many connections that have not joined, the oldest is dropped.
 const MAX_CALLERS: usize = 512;

@@ -11,6 +11,7 @@ mod digest;
 mod ending;
 mod event_loop;
 mod fork;
+mod gauge;
 mod host;
 mod lag;
 mod latency;

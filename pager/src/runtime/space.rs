@@ -14,10 +14,10 @@ use hybridswap_shim::abi::{Area, Processors};
 use nix::errno::Errno;
 
 use super::fork::Heir;
+use super::gauge::Gauge;
 use super::lag::Lag;
 use super::layout::{Layout, Quarantine};
 use super::take::Take;
-use super::watch::Gauge;
 
 /// After this many mappings in a row were refused, the program's hooks are asked to pause.
 const PATIENT_ATTEMPTS: u32 = 2;

@@ -9,13 +9,11 @@ use std::time::Duration;
 
 use hybridswap_core::ids::ProcessId;
 use hybridswap_core::{Nanos, PAGE_SIZE};
-use hybridswap_linux::maps::Maps;
 use hybridswap_linux::poller::Poller;
-use hybridswap_linux::process::{Alarm, Alarms, CpuClock, Status, StatusFile};
+use hybridswap_linux::process::{Alarm, Alarms, CpuClock, StatusFile};
 
 use super::lag::Clocks;
 use super::roster::Peaks;
-use super::scan::Schedule;
 use super::token::Token;
 use super::{MILLISECOND, Pager};
 
@@ -46,43 +44,6 @@ pub struct Watch {
     pub own_status: StatusFile,
     pub peaks: Peaks,
     pub bookkeeping_bytes: u64,
-}
-
-/// The view of one program's memory from outside.
-pub struct Gauge {
-    status_file: StatusFile,
-    pub status: Status,
-    /// A program may be closed to a pager without privileges.
-    pub maps: Option<Maps>,
-    clock: CpuClock,
-    cpu_time: Duration,
-    pub schedule: Schedule,
-}
-
-impl Gauge {
-    pub fn open(pid: u32, uid: u32) -> io::Result<Self> {
-        let (maps, status_file) = (Maps::open(pid).ok(), StatusFile::open(pid)?);
-        let status = status_file.read()?;
-        Ok(Self {
-            // A caller that has since become a set-uid program must not learn that one's layout.
-            maps: maps.filter(|_| status.effective_user == uid),
-            status_file,
-            status,
-            clock: CpuClock::of(pid)?,
-            cpu_time: Duration::ZERO,
-            schedule: Schedule::default(),
-        })
-    }
-
-    /// Returns whether the program has run since the last time.
-    fn refresh(&mut self) -> bool {
-        let cpu_time = self.clock.read().unwrap_or(self.cpu_time);
-        let has_run = std::mem::replace(&mut self.cpu_time, cpu_time) != cpu_time;
-        if has_run && let Ok(status) = self.status_file.read() {
-            self.status = status;
-        }
-        has_run
-    }
 }
 
 impl Watch {
