@@ -64,6 +64,19 @@ impl Budget {
         }
     }
 
+    /// Becomes `resized`, but keeps what the demand has taught it, as far as that still fits.
+    pub fn resize(&mut self, resized: Self) {
+        let prefetch_room = self.prefetch_room * resized.total.min(self.total) / self.total.max(1);
+        let batch = (self.batch).clamp(*resized.batches.start(), *resized.batches.end());
+        *self = Self {
+            batch,
+            write_room: self.write_room.clamp(2 * batch, resized.max_write_room),
+            prefetch_room: prefetch_room.max(resized.min_prefetch_room),
+            short_of_write_room: self.short_of_write_room,
+            ..resized
+        };
+    }
+
     /// The goal for frames, packs aside.
     pub fn frames(&self) -> usize {
         self.inactive + self.write_room + self.prefetch_room + self.spare()
@@ -118,5 +131,26 @@ impl Budget {
         };
         let shrunk = self.prefetch_room - self.prefetch_room / 8;
         self.prefetch_room = shrunk.max(wanted_prefetch_room).max(self.min_prefetch_room);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(pages: usize) -> Budget {
+        Budget::new(pages, 0, false, 8)
+    }
+
+    #[test]
+    fn resizing_keeps_what_was_learnt_as_far_as_it_fits() {
+        let mut budget = of(64_000);
+        budget.short_of_write_room = true;
+        budget.adapt(4000);
+        let learnt = (budget.write_room, budget.prefetch_room);
+        budget.resize(of(65_000));
+        assert_eq!((budget.write_room, budget.prefetch_room), learnt);
+        budget.resize(of(1024));
+        assert!(budget.frames() + budget.headroom() < 1024 / 2);
     }
 }

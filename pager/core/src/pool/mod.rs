@@ -212,10 +212,15 @@ impl Pool {
         }
     }
 
-    /// A smaller budget is reached as fast as the devices allow.
+    /// A smaller budget is reached as fast as the devices allow. It may change at every round.
     pub fn set_budget(&mut self, pages: usize) {
         self.config.budget_pages = pages;
-        self.budget = self.config.budget();
+        self.budget.resize(self.config.budget());
+    }
+
+    /// The pages that count against the budget now.
+    pub fn resident_pages(&self) -> usize {
+        self.resident()
     }
 
     pub fn set_ssd_write_limit(&mut self, now: Nanos, bytes_per_second: Option<u64>) {
