@@ -2,7 +2,7 @@
 
 use std::io;
 
-use hybridswap_protocol::stats::Stats;
+use hybridswap_protocol::stats::{DeviceState, DeviceStats, Stats};
 use hybridswap_protocol::text::{self, duration, percent, printable, size};
 
 use crate::Error;
@@ -26,6 +26,10 @@ pub fn headline(stats: &Stats) -> String {
 /// What the pool cannot do, and what would help.
 pub fn warning(stats: &Stats) -> Option<&'static str> {
     let unmet = stats.processes.iter().any(|process| process.bound_unmet);
+    let is_unfit = |device: &DeviceStats| device.state != DeviceState::Working;
+    if !stats.devices.is_empty() && stats.devices.iter().all(is_unfit) {
+        return Some("no device takes pages: make room, or add memory with qosctl memory SIZE");
+    }
     unmet.then_some(if stats.ssd_write_limited {
         "a bound cannot be met, since the SSD write limit wins: see qosctl ssd-write-limit"
     } else {
@@ -51,6 +55,8 @@ fn page(stats: &Stats) -> String {
             .map(|bound| text::row("bound", &for_newcomers(bound))),
     );
     lines.extend(text::details(stats));
+    let devices = stats.devices.iter();
+    lines.extend(devices.map(|device| text::row("device", &text::device(device))));
     let cause = stats
         .failure
         .as_ref()

@@ -143,11 +143,11 @@ pub enum Failure {
     Lost,
 }
 
-/// Each is given once for a device.
+/// Each is given once for a device, unless its writes fail again after a minute without.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Warning {
     /// Pages go to the other devices until it has room.
     DeviceFull { device: usize },
-    /// It takes no more writes.
+    /// Pages go to the other devices, and it is tried again from time to time.
     WriteFailed { device: usize },
 }

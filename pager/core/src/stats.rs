@@ -3,6 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::device::Tier;
+
 /// Traffic to and from one tier.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -66,6 +68,28 @@ pub struct Unpaged {
     pub stack_and_file_bytes: u64,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DeviceState {
+    Working,
+    /// It, or its file system, has no room for another page.
+    Full,
+    /// Its last write failed. It is tried again when pages have to leave.
+    Failing,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DeviceStats {
+    /// Its path: treat it as untrusted text.
+    pub name: String,
+    pub tier: Tier,
+    pub state: DeviceState,
+    /// Why it is not working, if there is more to say than its state.
+    pub cause: Option<String>,
+    pub used_bytes: u64,
+    pub capacity_bytes: u64,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ProcessStats {
@@ -122,6 +146,7 @@ pub struct Stats {
     pub ssd_rating_bytes: Option<u64>,
     /// Why the pool stopped a program, if it did.
     pub failure: Option<String>,
+    pub devices: Vec<DeviceStats>,
     pub processes: Vec<ProcessStats>,
 }
 

@@ -1,6 +1,6 @@
 //! Statistics in words, for the closing summary and for `qosctl`.
 
-use crate::stats::{ProcessStats, Stats, Traffic, Unpaged};
+use crate::stats::{DeviceState, DeviceStats, ProcessStats, Stats, Traffic, Unpaged};
 
 const DAY: f64 = 86_400.0;
 const YEAR: f64 = 365.25 * DAY;
@@ -138,6 +138,21 @@ pub fn details(stats: &Stats) -> Vec<String> {
 /// One line in the form of [`details`].
 pub fn row(label: &str, text: &str) -> String {
     format!("  {label:8}{text}")
+}
+
+/// Such as `/var/tmp: 1.50 GiB of 20.0 GiB used, full: its file system has no space left`.
+pub fn device(device: &DeviceStats) -> String {
+    let state = match device.state {
+        DeviceState::Working => "working",
+        DeviceState::Full => "full",
+        DeviceState::Failing => "failing",
+    };
+    let (used, capacity) = (size(device.used_bytes), size(device.capacity_bytes));
+    let cause = device.cause.as_ref().map(|cause| format!(": {cause}"));
+    let (name, cause) = (&device.name, cause.unwrap_or_default());
+    printable(&format!(
+        "{name}: {used} of {capacity} used, {state}{cause}"
+    ))
 }
 
 /// The first few programs by name and pid.

@@ -1,6 +1,6 @@
 //! Carries out the core's actions on real programs and devices.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,11 +8,13 @@ use std::time::Instant;
 use hybridswap_core::device::{Direction, Tier};
 use hybridswap_core::host::{Content, Failure, Host, Io, MAX_FRAMES, Mapped, Obstacle, Warning};
 use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, ProcessId};
+use hybridswap_core::stats::DeviceStats;
 use hybridswap_core::{Nanos, PAGE_SIZE};
 use hybridswap_linux::arena::Arena;
 use hybridswap_shim::abi::TAKE_PAGES;
 use hybridswap_storage::{Engine, Request, Storage};
 
+use super::devices;
 use super::digest::{self, Inspector};
 use super::latency::Latencies;
 use super::layout::address_of;
@@ -38,10 +40,12 @@ pub struct Machine {
     inspector: Inspector,
     packer: Packer,
     tiers: Vec<Tier>,
-    /// The device of each request in flight.
-    requests: HashMap<u64, usize>,
-    /// The last error of each device.
-    errors: HashMap<usize, io::Error>,
+    /// The device and direction of each request in flight.
+    requests: HashMap<u64, (usize, Direction)>,
+    /// The last error of each device's reads.
+    read_errors: BTreeMap<usize, io::Error>,
+    /// The same for its writes.
+    write_errors: BTreeMap<usize, io::Error>,
 }
 
 impl Machine {
@@ -61,7 +65,8 @@ impl Machine {
             inspector: Inspector::new(),
             packer: Packer::new(),
             requests: HashMap::new(),
-            errors: HashMap::new(),
+            read_errors: BTreeMap::new(),
+            write_errors: BTreeMap::new(),
         })
     }
 
@@ -79,17 +84,26 @@ impl Machine {
         let mut completions = Vec::new();
         self.engine.poll(&mut completions);
         let outcomes = completions.into_iter().map(|completion| {
-            let device = self.requests.remove(&completion.id);
             let succeeded = completion.result.is_ok();
-            self.errors.extend(device.zip(completion.result.err()));
+            match (self.requests.remove(&completion.id), completion.result) {
+                (Some((device, Direction::Read)), Err(error)) => {
+                    self.read_errors.insert(device, error)
+                }
+                (Some((device, Direction::Write)), Err(error)) => {
+                    self.write_errors.insert(device, error)
+                }
+                _ => None,
+            };
             (IoId(completion.id), succeeded)
         });
         outcomes.collect()
     }
 
-    fn last_error(&self, device: usize) -> String {
-        let error = self.errors.get(&device);
-        error.map_or_else(|| "unknown error".to_owned(), io::Error::to_string)
+    pub fn describe_devices(&self, stats: &mut [DeviceStats]) {
+        for (index, device) in stats.iter_mut().enumerate() {
+            let error = self.write_errors.get(&index);
+            devices::describe(self.engine.storage(), index, error, device);
+        }
     }
 
     fn explain(&self, failure: Failure) -> String {
@@ -99,13 +113,11 @@ impl Machine {
             format!("{name} at offset {offset}")
         };
         match failure {
-            Failure::SwapFull => "swap is full\n  \
-                 add some with --ssd PATH:SIZE or --disk PATH:SIZE, or give a larger --memory"
-                .to_owned(),
+            Failure::SwapFull => devices::explain_full_swap(storage, &self.write_errors),
             Failure::Unreadable { device, slot } => format!(
                 "a page cannot be read from {}: {}\n  check that device, or choose another",
                 place(device, slot),
-                self.last_error(device)
+                last_error(&self.read_errors, device)
             ),
             Failure::Corrupt { device, slot } => format!(
                 "the checksum of the page on {} does not match\n  \
@@ -135,6 +147,11 @@ impl Machine {
             self.now()
         );
     }
+}
+
+fn last_error(errors: &BTreeMap<usize, io::Error>, device: usize) -> String {
+    let error = errors.get(&device);
+    error.map_or_else(|| "unknown error".to_owned(), io::Error::to_string)
 }
 
 fn nanos_between(start: Instant, end: Instant) -> Nanos {
@@ -244,7 +261,7 @@ impl Host for Machine {
         if io.urgent && io.direction == Direction::Read {
             self.last_urgent_read = self.now();
         }
-        self.requests.insert(io.id.0, io.device);
+        self.requests.insert(io.id.0, (io.device, io.direction));
         self.engine.submit(Request {
             id: io.id.0,
             device: io.device,
@@ -279,9 +296,9 @@ impl Host for Machine {
                 name(device)
             ),
             Warning::WriteFailed { device } => tracing::warn!(
-                "a write to {} failed, so it gets no more pages: {}",
+                "a write to {} failed, so it gets no pages until it works again: {}",
                 name(device),
-                self.last_error(device)
+                last_error(&self.write_errors, device)
             ),
         }
     }

@@ -7,6 +7,7 @@
 mod attach;
 mod calls;
 mod control;
+mod devices;
 mod digest;
 mod ending;
 mod event_loop;

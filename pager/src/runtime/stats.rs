@@ -74,6 +74,7 @@ impl Pager {
     /// Without the list of processes.
     pub(super) fn pool_stats(&self) -> Stats {
         let mut stats = self.core.stats(self.host.now());
+        self.host.describe_devices(&mut stats.devices);
         let storage = self.host.engine.storage();
         for (device, tier) in self.host.tiers().iter().enumerate() {
             let mut probe = Counters::default();

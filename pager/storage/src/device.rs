@@ -12,6 +12,7 @@ use hybridswap_linux::arena::{Access, Arena, Loan};
 use hybridswap_linux::block;
 use hybridswap_linux::transfer::Transfer;
 use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::statvfs::fstatvfs;
 use nix::unistd::Uid;
 
 use crate::open::admits_other_users;
@@ -68,6 +69,13 @@ impl Device {
     /// Whether it takes space from a local file system as it is written.
     pub fn grows(&self) -> bool {
         matches!(self.kind, Kind::Private | Kind::Named { .. }) && !self.remote
+    }
+
+    /// The most bytes that it could hold now, if a file system that others fill decides that.
+    pub fn room(&self) -> Option<u64> {
+        let system = self.grows().then(|| fstatvfs(&self.file).ok())??;
+        let held = self.file.metadata().ok()?.blocks() * 512;
+        Some(held + system.blocks_available() * system.fragment_size())
     }
 
     /// Whether someone other than the pool's owner and the machine's administrators may read it.

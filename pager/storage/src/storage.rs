@@ -106,6 +106,11 @@ impl Storage {
         self.members[device].device.offset(slot)
     }
 
+    /// The most bytes that the device could hold now, if it shares a file system with others.
+    pub fn room(&self, device: usize) -> Option<u64> {
+        self.members[device].device.room()
+    }
+
     /// The I/O that opening the device took: checking it, marking it and measuring it.
     pub fn probe_traffic(&self, device: usize) -> Traffic {
         self.members[device].probe_traffic

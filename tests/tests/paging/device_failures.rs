@@ -1,11 +1,13 @@
 //! Devices that fill up, fail, or give back other bytes than they were given.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::Command;
 
+use hybridswap_protocol::stats::DeviceState;
 use hybridswap_tests::{
-    FileSystem, Finished, LoopDevice, Need, lacks, process, scratch, wait_until, wrap,
+    FileSystem, Finished, LoopDevice, Need, built, lacks, process, scratch, wait_until, wrap,
 };
 
 use crate::support::*;
@@ -24,6 +26,103 @@ fn assert_warns_once(finished: &Finished, words: &str) {
 fn held_back(inner: &Command) -> Command {
     let script = r#"echo waiting >&2; read -r line; exec "$@""#;
     wrap(&[&"sh", &"-c", &script, &"sh"], inner)
+}
+
+/// Takes all the room with one file.
+fn fill(file_system: &FileSystem) -> Outcome<PathBuf> {
+    let path = file_system.path().join("hog");
+    let (hog, mut taken) = (File::create(&path)?, 0);
+    while nix::fcntl::posix_fallocate(&hog, taken, 1 << 20).is_ok() {
+        taken += 1 << 20;
+    }
+    Ok(path)
+}
+
+fn free_bytes(file_system: &FileSystem) -> u64 {
+    let system = nix::sys::statvfs::statvfs(file_system.path());
+    system.map_or(0, |system| system.blocks_free() * system.fragment_size())
+}
+
+fn serve_on(file_system: &FileSystem) -> Outcome<Served> {
+    let folder = file_system.path().display();
+    Served::start(&format!("--memory 8M --ssd {folder}"))
+}
+
+#[test]
+fn a_program_waits_for_a_file_system_that_is_briefly_full() -> Outcome {
+    if lacks(Need::LoopDevices) {
+        return Ok(());
+    }
+    let file_system = FileSystem::new(256 * MIB)?;
+    let pool = serve_on(&file_system)?;
+    let hog = fill(&file_system)?;
+    let running = start_until(pool.wrap(&held_back(&pattern(PROGRAM))), "waiting")?;
+    let finished = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            wait_until(LIMIT, || pool.pager.stderr().contains("No space left"));
+            fs::remove_file(hog)
+        });
+        running.wait(LIMIT)
+    })?;
+    finished.assert_success();
+    assert_paged(&pool.status()?, 32 * MIB);
+    assert_warns_once(&pool.stop()?, "No space left");
+    Ok(())
+}
+
+#[test]
+fn a_pool_shows_a_full_file_system_and_uses_it_again_once_it_has_room() -> Outcome {
+    if lacks(Need::LoopDevices) {
+        return Ok(());
+    }
+    let file_system = FileSystem::new(256 * MIB)?;
+    let (pool, at_first) = (serve_on(&file_system)?, free_bytes(&file_system));
+    let doctor = || {
+        let arguments = format!("doctor --pool {}", pool.name);
+        finish(command(built("hybridswap"), &arguments))
+    };
+    let hog = fill(&file_system)?;
+    let stopped = finish(pool.wrap(&pattern(PROGRAM)))?;
+    assert_stopped(&stopped);
+    stopped.assert_says("No space left");
+    assert_ne!(pool.status()?.devices[0].state, DeviceState::Working);
+    assert!(pool.qosctl("status")?.contains("no device takes pages"));
+    let examined = doctor()?;
+    examined.assert_code(1);
+    assert!(examined.stdout.contains("space left"), "{examined}");
+
+    fs::remove_file(hog)?;
+    doctor()?.assert_success();
+    finish(pool.wrap(&pattern(PROGRAM)))?.assert_success();
+    assert_eq!(pool.status()?.devices[0].state, DeviceState::Working);
+
+    let is_given_back = || free_bytes(&file_system) + MIB >= at_first;
+    assert!(wait_until(3 * SOON, is_given_back), "space was kept");
+    finish(pool.wrap(&pattern(PROGRAM)))?.assert_success();
+    Ok(())
+}
+
+#[test]
+fn a_device_whose_writes_failed_is_used_again_once_it_works() -> Outcome {
+    if lacks(Need::LoopDevices) {
+        return Ok(());
+    }
+    let (device, spare) = (LoopDevice::new(256 * MIB)?, scratch()?);
+    let (ssd, disk) = (device.path().display(), spare.path().display());
+    let pool = Served::start(&format!(
+        "--memory 8M --policy raid --ssd {ssd} --disk {disk}"
+    ))?;
+    device.resize(0)?;
+    finish(pool.wrap(&pattern(PROGRAM)))?.assert_success();
+    assert_eq!(pool.status()?.devices[0].state, DeviceState::Failing);
+    assert!(pool.qosctl("status")?.contains("failing"));
+    device.resize(256 * MIB)?;
+    let has_recovered = || -> Outcome<bool> {
+        finish(pool.wrap(&pattern(PROGRAM)))?.assert_success();
+        Ok(pool.status()?.devices[0].state == DeviceState::Working)
+    };
+    assert!(wait_until(3 * SOON, || has_recovered().unwrap_or(false)));
+    pool.stop().map(drop)
 }
 
 #[test]
@@ -53,11 +152,7 @@ fn pages_go_to_the_other_device_when_a_file_system_runs_out() -> Outcome {
         .with("--disk", spare.path());
     let running = start_until(run.wrap(&held_back(&pattern(PROGRAM))), "waiting")?;
     // Somebody else takes all the room, unless the pool has reserved its own.
-    let hog = File::create(file_system.path().join("hog"))?;
-    let mut taken = 0;
-    while nix::fcntl::posix_fallocate(&hog, taken, 1 << 20).is_ok() {
-        taken += 1 << 20;
-    }
+    fill(&file_system)?;
     let finished = running.wait(LIMIT)?;
     finished.assert_success();
     assert_warns_once(&finished, &file_system.path().to_string_lossy());

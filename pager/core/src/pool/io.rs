@@ -164,6 +164,9 @@ impl Pool {
 
         let device = &mut self.swap.devices[first_slot.device()];
         device.meter.begin(now);
+        if direction == Direction::Write {
+            device.health.begin_write();
+        }
         let counters = &mut self.processes[self.pages.process(page)].counters;
         let traffic = match device.tier {
             Tier::Ssd => &mut counters.ssd,
@@ -192,8 +195,7 @@ impl Pool {
         let device = &mut self.swap.devices[index];
         let waited = now.saturating_sub(since);
         device.meter.end(now, waited, direction, pages);
-        if direction == Direction::Write && !succeeded && !device.failed {
-            device.failed = true;
+        if direction == Direction::Write && self.swap.end_write(index, since, now, succeeded) {
             host.warn(Warning::WriteFailed { device: index });
         }
     }

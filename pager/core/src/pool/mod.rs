@@ -242,6 +242,9 @@ impl Pool {
         self.evict_pages(host);
         self.migrate(host);
         self.release_frames(host);
+        if self.processes.values().next().is_none() {
+            self.swap.trim_empty_devices(host);
+        }
         if self.waiters.is_empty() && self.swap.trim(host) {
             self.round.call_again_at(self.round.now + SECOND / 1000);
         }
@@ -272,6 +275,7 @@ impl Pool {
         }
         self.round.limit = self.budget.limit(stuck, self.packs.len());
         self.write_limit.refill(now);
+        self.swap.begin_round(now, !self.waiters.is_empty());
         self.peak_stuck = self.peak_stuck.max(self.census[State::Pinned]);
     }
 

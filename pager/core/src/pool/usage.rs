@@ -5,6 +5,7 @@ use crate::device::Tier;
 use crate::ids::ProcessId;
 use crate::process::stall::Reading;
 use crate::stats::{ProcessStats, Stats, Unpaged};
+use crate::swap::Device;
 use crate::{Nanos, bytes};
 
 /// What one process has used.
@@ -56,6 +57,7 @@ impl Pool {
             ssd_write_limit: self.write_limit.bytes_per_second,
             ssd_write_limited: self.write_limit.is_binding(now),
             sequence_sizes: self.sequence_sizes.clone(),
+            devices: self.swap.devices.iter().map(Device::stats).collect(),
             unpaged: Unpaged {
                 pinned_bytes: bytes(self.peak_stuck),
                 ..Unpaged::default()

@@ -114,7 +114,7 @@ impl Pool {
         }
         for (index, device) in self.swap.devices.iter_mut().enumerate() {
             if device.is_full()
-                && !device.failed
+                && !device.health.is_failing()
                 && !std::mem::replace(&mut device.reported_full, true)
             {
                 host.warn(Warning::DeviceFull { device: index });
@@ -136,8 +136,12 @@ impl Pool {
         mapped.into_iter().for_each(|id| self.free_slot(id));
     }
 
-    /// Swap is full and nothing can go on. One process at a time is stopped to free some.
+    /// Swap is full and nothing can go on. Unless a device may recover, one process at a time is
+    /// stopped to free some.
     pub(super) fn give_up_on_largest(&mut self) {
+        if let Some(trial) = self.swap.await_recovery(self.round.now) {
+            return self.round.call_again_at(trial);
+        }
         if self
             .processes
             .values()

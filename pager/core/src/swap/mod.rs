@@ -1,5 +1,6 @@
 //! The swap devices as the core sees them: their slots, speed and health.
 
+mod health;
 mod limit;
 mod meter;
 mod slots;
@@ -9,13 +10,17 @@ use std::collections::hash_map::Entry;
 
 use crate::device::{DeviceSpec, Direction, Tier};
 use crate::host::Host;
-use crate::narrow;
 use crate::pages::PageId;
+use crate::stats::{DeviceState, DeviceStats};
+use crate::{Nanos, SECOND, bytes, narrow};
+use health::Health;
 pub(crate) use limit::WriteLimit;
 pub(crate) use meter::Meter;
 use slots::Slots;
 
 const INDEX_BITS: u32 = 28;
+/// How long programs wait for a failing device when no other has room.
+const PATIENCE: Nanos = 5 * SECOND;
 
 /// A page's place on one of up to 15 devices of up to 1 TiB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -50,8 +55,7 @@ impl Slot {
 pub(crate) struct Device {
     pub tier: Tier,
     pub meter: Meter,
-    /// A write has failed, so it gets no more.
-    pub failed: bool,
+    pub health: Health,
     pub reported_full: bool,
     slots: Slots,
     /// The time of all the writes that it was given. The device with the least gets the next.
@@ -60,7 +64,7 @@ pub(crate) struct Device {
 
 impl Device {
     fn takes_writes(&self) -> bool {
-        !self.failed && self.slots.vacant() > 0
+        self.health.takes_writes() && self.slots.vacant() > 0
     }
 
     pub fn capacity(&self) -> usize {
@@ -70,12 +74,32 @@ impl Device {
     pub fn is_full(&self) -> bool {
         self.slots.vacant() == 0
     }
+
+    pub fn stats(&self) -> DeviceStats {
+        let state = if self.health.is_failing() {
+            DeviceState::Failing
+        } else if self.is_full() {
+            DeviceState::Full
+        } else {
+            DeviceState::Working
+        };
+        DeviceStats {
+            name: String::new(),
+            tier: self.tier,
+            state,
+            cause: None,
+            used_bytes: bytes(self.slots.used()),
+            capacity_bytes: bytes(self.capacity()),
+        }
+    }
 }
 
 pub(crate) struct Swap {
     pub devices: Vec<Device>,
     /// For each slot that forked pages share, how many do beyond the first.
     sharers: HashMap<Slot, u32>,
+    /// Since when nothing could go on for want of a device that works.
+    blocked_since: Option<Nanos>,
 }
 
 impl Swap {
@@ -84,7 +108,7 @@ impl Swap {
         let device = |spec: &DeviceSpec| Device {
             tier: spec.tier,
             meter: Meter::new(spec.speed, spec.tier == Tier::Disk),
-            failed: false,
+            health: Health::default(),
             reported_full: false,
             slots: Slots::new(spec.capacity_pages.min((1 << INDEX_BITS) - 1) as u32),
             assigned: 0.0,
@@ -92,6 +116,7 @@ impl Swap {
         Self {
             devices: specs.iter().map(device).collect(),
             sharers: HashMap::new(),
+            blocked_since: None,
         }
     }
 
@@ -101,7 +126,7 @@ impl Swap {
 
     fn working(&self, tier: Tier) -> impl Iterator<Item = &Device> {
         let devices = self.devices.iter();
-        devices.filter(move |device| device.tier == tier && !device.failed)
+        devices.filter(move |device| device.tier == tier && device.health.takes_writes())
     }
 
     /// The meter of the tier's first working device.
@@ -186,6 +211,46 @@ impl Swap {
             return;
         }
         self.devices[slot.device()].slots.free(slot.index());
+    }
+
+    /// Lets failing devices that have rested be tried again.
+    pub fn begin_round(&mut self, now: Nanos, has_waiters: bool) {
+        self.blocked_since.take_if(|_| !has_waiters);
+        for device in &mut self.devices {
+            if device.health.wake(now) {
+                device.slots.rewind();
+            }
+        }
+    }
+
+    /// Returns whether the user should be told of a failure.
+    pub fn end_write(&mut self, device: usize, began: Nanos, now: Nanos, succeeded: bool) -> bool {
+        let health = &mut self.devices[device].health;
+        if succeeded {
+            self.blocked_since = None;
+            health.write_succeeded(began);
+        }
+        !succeeded && health.write_failed(began, now)
+    }
+
+    /// No device takes the pages that have to leave. Returns when one might, if that is worth
+    /// waiting for.
+    pub fn await_recovery(&mut self, now: Nanos) -> Option<Nanos> {
+        let deadline = *self.blocked_since.get_or_insert(now) + PATIENCE;
+        let with_room = self.devices.iter_mut().filter(|device| !device.is_full());
+        let trials = with_room.filter_map(|device| device.health.hurry(now));
+        trials.min().filter(|_| now < deadline)
+    }
+
+    /// Gives back all the space of the devices that hold nothing.
+    pub fn trim_empty_devices(&mut self, host: &mut impl Host) {
+        for (index, device) in self.devices.iter_mut().enumerate() {
+            if device.slots.is_spent() {
+                let capacity = narrow(device.capacity());
+                device.slots = Slots::new(capacity);
+                host.trim(index, 0, capacity);
+            }
+        }
     }
 
     /// Trims one extent that is not needed, and says whether there was one.

@@ -95,6 +95,16 @@ impl Slots {
         }
     }
 
+    /// Whether it has been written, and holds nothing now.
+    pub fn is_spent(&self) -> bool {
+        self.used == 0 && !self.extents.is_empty()
+    }
+
+    /// Goes on from the first free extent, whose blocks a full file system has most likely given.
+    pub fn rewind(&mut self) {
+        self.open = 0..0;
+    }
+
     /// The slots of a free extent that the log is unlikely to need again soon.
     pub fn next_to_trim(&mut self) -> Option<Range<u32>> {
         if self.free.len() <= SPARE_EXTENTS.max(self.used / EXTENT_SLOTS as usize) {

@@ -346,9 +346,9 @@ impl Host for Machine {
     }
 
     fn trim(&mut self, device: usize, first_slot: u32, count: u32) {
-        for slot in first_slot..first_slot + count {
-            self.slots.remove(&(device, slot));
-        }
+        let slots = first_slot..first_slot + count;
+        self.slots
+            .retain(|(other, slot), _| *other != device || !slots.contains(slot));
     }
 
     fn served(&mut self, _: ProcessId, _: Nanos) {}

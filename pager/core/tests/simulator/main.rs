@@ -178,7 +178,7 @@ fn keeps_every_byte_while_a_small_ssd_overflows() {
 }
 
 #[test]
-fn a_failed_write_loses_nothing_and_ends_in_full_swap() {
+fn failed_writes_lose_nothing_and_stop_a_program_only_while_they_last() {
     for_each_policy_and_seed(|policy, seed| {
         let trouble = Trouble {
             failed_write: 0.05,
@@ -189,7 +189,12 @@ fn a_failed_write_loses_nothing_and_ends_in_full_swap() {
             varied(seed, config(policy, 512, AMPLE, AMPLE)),
             trouble,
         );
-        world.start(Program::new(2000, &[Order::Forward, Order::Random], 1.0));
+        let program = || Program::new(2000, &[Order::Forward, Order::Random], 1.0);
+        world.start(program());
+        world.run(10_000);
+        assert_eq!(world.failures, []);
+
+        world.machine.trouble.failed_write = 1.0;
         world.run(200_000);
         assert_eq!(world.failures, [Failure::SwapFull]);
         for device in 0..2 {
@@ -200,6 +205,11 @@ fn a_failed_write_loses_nothing_and_ends_in_full_swap() {
                     .contains(&Warning::WriteFailed { device })
             );
         }
+
+        world.machine.trouble.failed_write = 0.0;
+        world.start(program());
+        world.run(10_000);
+        assert_eq!(world.failures.len(), 1, "a later program was stopped");
         world.finish();
     });
 }

@@ -5,6 +5,7 @@ use std::io;
 
 use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::device::{DeviceSpec, Tier};
+use hybridswap_core::stats::{DeviceState, DeviceStats};
 use hybridswap_linux::ring::Ring;
 use hybridswap_protocol::text::{self, amount, size};
 use hybridswap_protocol::{Pool, PoolName};
@@ -19,10 +20,30 @@ const UNPRIVILEGED: &str = "vm/unprivileged_userfaultfd";
 /// Flash answers well within this, and a disk that has to seek does not.
 const SEEK_NANOS: u64 = 2_000_000;
 
-pub fn pool(name: &PoolName) -> Finding {
-    let stats = Pool::joinable(name).and_then(|pool| pool.status());
-    let describe = |stats| format!("{name} admits you; {}", text::setup(&stats));
-    stats.map(describe).into()
+pub fn pool(name: &PoolName) -> Vec<(&'static str, Finding)> {
+    let stats = match Pool::joinable(name).and_then(|pool| pool.status()) {
+        Ok(stats) => stats,
+        Err(error) => return vec![("pool", Finding::Failure(error.to_string()))],
+    };
+    let works = |device: &DeviceStats| device.state == DeviceState::Working;
+    let has_another = stats.devices.iter().any(works);
+    let examine = |device: &DeviceStats| {
+        let text = text::device(device);
+        let cure = match device.state {
+            DeviceState::Working => return ("device", Finding::Ok(text)),
+            DeviceState::Full => "make room there, or serve the pool with more swap",
+            DeviceState::Failing => "check it; the pool tries it again when pages have to leave",
+        };
+        let finding = match has_another {
+            true => Finding::Note,
+            false => Finding::Failure,
+        };
+        ("device", finding(format!("{text}\n  {cure}")))
+    };
+    let admitted = format!("{name} admits you; {}", text::setup(&stats));
+    std::iter::once(("pool", Finding::Ok(admitted)))
+        .chain(stats.devices.iter().map(examine))
+        .collect()
 }
 
 pub fn kernel(options: &PoolOptions) -> Finding {

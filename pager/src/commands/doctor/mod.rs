@@ -43,7 +43,9 @@ impl Doctor {
         let pool = self.choice.pool_to_join(matches)?;
         let mut sheet = Sheet::default();
         if let Some(name) = pool {
-            sheet.record("pool", checks::pool(name));
+            for (subject, finding) in checks::pool(name) {
+                sheet.record(subject, finding);
+            }
         } else {
             sheet.record("kernel", checks::kernel(options));
             sheet.record("rights", checks::rights());

@@ -82,8 +82,9 @@ impl Cipher {
 
     /// Notes that these slots hold nothing of value.
     pub fn forget(&mut self, slots: Range<u32>) {
-        for (group, index) in slots.map(locate) {
-            if let Some(Some(group)) = self.groups.get_mut(group) {
+        let known = self.groups.len();
+        for (group, index) in slots.map(locate).take_while(|&(group, _)| group < known) {
+            if let Some(group) = &mut self.groups[group] {
                 group[index].tag = VACANT;
             }
         }

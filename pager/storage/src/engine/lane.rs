@@ -112,7 +112,6 @@ impl Lane {
     }
 
     pub fn trim(&mut self, slots: Range<u32>) {
-        let slots = slots.start..slots.end.min(self.device.slots);
         self.staging.forget(slots.clone());
         self.space.trim(slots);
     }

@@ -112,7 +112,13 @@ impl Engine {
     /// Says that these slots hold nothing of value. Those that are not written again within a few
     /// seconds are then discarded in the background, never after a later write.
     pub fn trim(&mut self, device: usize, first_slot: u32, count: u32) {
-        self.lanes[device].trim(first_slot..first_slot.saturating_add(count));
+        let member = &self.storage.members[device];
+        // A file has blocks set aside beyond what was written.
+        let in_use = match member.device.grows() {
+            true => member.device.slots,
+            false => member.written,
+        };
+        self.lanes[device].trim(first_slot..first_slot.saturating_add(count).min(in_use));
     }
 
     /// Hands queued requests to the kernel.

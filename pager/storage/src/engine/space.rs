@@ -105,9 +105,8 @@ impl Space {
         }
         let ranges: Vec<_> = due.0.iter().map(|(&start, &end)| start..end).collect();
         for range in &ranges {
-            for step in range.start.div_ceil(STEP_SLOTS)..range.end / STEP_SLOTS {
-                self.allocated_steps.remove(&step);
-            }
+            let steps = range.start.div_ceil(STEP_SLOTS)..range.end / STEP_SLOTS;
+            self.allocated_steps.retain(|step| !steps.contains(step));
         }
         let token = Arc::new(());
         self.discarding = Some((due, Arc::downgrade(&token)));
