@@ -68,6 +68,16 @@ pub struct Setup {
     pub readahead_pages: u32,
     /// Bytes a second.
     pub ssd_write_limit: Option<u64>,
+    /// The part of the memory that may hold compressed pages.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compress_bytes: Option<u64>,
+    /// What each page compresses to. A trace has no contents, so without this nothing compresses.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compressed_page_bytes: Option<usize>,
+}
+
+fn pages_in(bytes: u64) -> usize {
+    usize::try_from(bytes).unwrap_or(usize::MAX) / PAGE_SIZE
 }
 
 impl Default for Setup {
@@ -91,6 +101,9 @@ impl Setup {
             emulate,
             readahead_pages: config.readahead_pages,
             ssd_write_limit: config.ssd_write_limit,
+            compress_bytes: Some((config.compress_pages * PAGE_SIZE) as u64)
+                .filter(|&bytes| bytes > 0),
+            compressed_page_bytes: None,
         }
     }
 
@@ -106,7 +119,7 @@ impl Setup {
     }
 
     pub(crate) fn memory_pages(&self) -> usize {
-        usize::try_from(self.memory_bytes).unwrap_or(usize::MAX) / PAGE_SIZE
+        pages_in(self.memory_bytes)
     }
 
     pub(crate) fn config(&self, policy: PolicyKind) -> Config {
@@ -125,6 +138,8 @@ impl Setup {
             tuning: self.tuning,
             readahead_pages: self.readahead_pages,
             ssd_write_limit: self.ssd_write_limit,
+            compress_pages: (self.compressed_page_bytes.and(self.compress_bytes))
+                .map_or(0, pages_in),
             ..Config::new(self.memory_pages(), devices)
         }
     }

@@ -5,13 +5,13 @@ use std::collections::VecDeque;
 use hybridswap_core::device::{DeviceSpec, Direction};
 use hybridswap_core::host::{Content, Failure, Host, Io, Mapped, Obstacle, Warning};
 use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, ProcessId};
-use hybridswap_core::model::{self, Model, Profile};
+use hybridswap_core::model::{self, Model};
 use hybridswap_core::stats::Latency;
 use hybridswap_core::{Nanos, Pool};
 
 use super::seconds;
-use crate::Access;
 use crate::table::{Table, grown};
+use crate::{Access, Setup};
 
 /// The pager's own time: for a call that maps, for each page in it, and for each page that it
 /// collects or inspects. These are about what a server of 2020 needs.
@@ -19,12 +19,17 @@ const MAP_CALL: Nanos = 2000;
 const MAP_PAGE: Nanos = 1000;
 const COLLECT_PAGE: Nanos = 600;
 const INSPECT_PAGE: Nanos = 300;
+/// LZ4's time for a page of a heap.
+const COMPRESS_PAGE: Nanos = 2500;
+const DECOMPRESS_PAGE: Nanos = 1000;
 /// An agent's time for a take, and for each page in it.
 const TAKE_CALL: Nanos = 30_000;
 const TAKE_PAGE: Nanos = 500;
 
 /// The bytes of a page that is one repeated word. Every write gives a page a new, higher number.
 const FILLED: u64 = 0;
+/// The bytes of any pack. Its items are not kept, since a page's digest is its bytes here.
+const PACK: u64 = u64::MAX;
 
 /// Its bytes, whether it is mapped, and whether the program has touched it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -85,6 +90,9 @@ pub(super) struct Machine {
     pub latency: Latency,
     frames: Vec<u64>,
     last_bytes: u64,
+    /// The size of every compressed page, and the bytes of the one at hand.
+    item_size: Option<usize>,
+    item: u64,
     devices: Vec<Device>,
     /// Requests in flight, by the number that their model knows.
     requests: Vec<IoId>,
@@ -94,9 +102,9 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub fn new(profile: Profile, specs: &[DeviceSpec]) -> Self {
+    pub fn new(setup: &Setup, specs: &[DeviceSpec]) -> Self {
         let device = |spec: &DeviceSpec| Device {
-            model: Model::new(profile, spec.tier),
+            model: Model::new(setup.profile(), spec.tier),
             slots: Vec::new(),
             in_flight: 0,
             busy_since: 0,
@@ -104,6 +112,7 @@ impl Machine {
         };
         Self {
             devices: specs.iter().map(device).collect(),
+            item_size: setup.compressed_page_bytes.map(|bytes| bytes.max(1)),
             ..Self::default()
         }
     }
@@ -241,6 +250,28 @@ impl Host for Machine {
 
     fn fill(&mut self, frame: Frame, word: u64) {
         *grown(&mut self.frames, frame.0 as usize) = word;
+    }
+
+    fn compress(&mut self, frame: Frame, _: Digest) -> Option<usize> {
+        self.now += COMPRESS_PAGE;
+        self.item = self.frames[frame.0 as usize];
+        self.item_size
+    }
+
+    fn store_item(&mut self, pack: Frame, _: usize) {
+        self.fill(pack, PACK);
+    }
+
+    fn load_item(&mut self, pack: Frame, digest: Digest) -> Option<usize> {
+        self.item = u128::from_be_bytes(digest.0).try_into().ok()?;
+        self.item_size
+            .filter(|_| self.frames[pack.0 as usize] == PACK)
+    }
+
+    fn decompress(&mut self, into: Frame) -> bool {
+        self.now += DECOMPRESS_PAGE;
+        self.fill(into, self.item);
+        true
     }
 
     fn release(&mut self, _: Frame, _: u32) {}

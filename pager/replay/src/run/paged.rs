@@ -44,7 +44,7 @@ impl Paged {
         Self {
             policy: policy.name(),
             memory_bytes: setup.memory_bytes,
-            machine: Machine::new(setup.profile(), &config.devices),
+            machine: Machine::new(setup, &config.devices),
             pool: Pool::new(config),
             processes: Vec::new(),
             pool_due: None,

@@ -2,6 +2,7 @@
 
 mod formats;
 mod fuzz;
+mod pins;
 mod policies;
 mod recording;
 mod references;

@@ -2,6 +2,7 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, value_parser};
+use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::model::Profile;
 use hybridswap_protocol::parse_size;
 use hybridswap_replay::{Policy, Setup};
@@ -40,8 +41,26 @@ pub struct Choices {
     #[arg(value_parser = value_parser!(u32).range(0..=4096), allow_negative_numbers = true)]
     readahead: Option<u32>,
 
+    /// The part of the budget that may hold compressed pages [default: the recorded one]
+    #[arg(long, value_name = "SIZE", requires = "compress_ratio")]
+    #[arg(value_parser = parse_size, allow_hyphen_values = true)]
+    compress: Option<u64>,
+
+    /// How well pages compress, such as 2.5. A trace does not say [default: not at all]
+    #[arg(long, value_name = "RATIO")]
+    #[arg(value_parser = compressed_page_bytes, allow_negative_numbers = true)]
+    compress_ratio: Option<usize>,
+
     #[command(flatten)]
     tuning: TuningOptions,
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "it is at most a page")]
+fn compressed_page_bytes(ratio: &str) -> Result<usize, &'static str> {
+    match ratio.parse::<f64>() {
+        Ok(ratio @ 1.0..=100.0) => Ok((PAGE_SIZE as f64 / ratio).ceil() as usize),
+        _ => Err("give a number from 1 to 100, such as 2.5"),
+    }
 }
 
 fn policies() -> impl TypedValueParser<Value = Vec<Policy>> {
@@ -91,6 +110,8 @@ impl Choices {
                 || policies.iter().any(needs_disk),
             emulate: self.emulate.or(base.emulate),
             readahead_pages: self.readahead.unwrap_or(base.readahead_pages),
+            compress_bytes: self.compress.or(base.compress_bytes),
+            compressed_page_bytes: self.compress_ratio.or(base.compressed_page_bytes),
             tuning: self.tuning.over(base.tuning),
             ..base
         };
