@@ -22,6 +22,23 @@ pub fn exit(status: i32) -> ! {
     unsafe { libc::_exit(status) }
 }
 
+/// Has this process killed after so many seconds, even while it blocks every signal.
+pub fn die_after(seconds: u32) {
+    // SAFETY: zeros are valid for all three, which outlive the calls.
+    unsafe {
+        let (mut event, mut timer, mut time): (libc::sigevent, libc::timer_t, libc::itimerspec) =
+            std::mem::zeroed();
+        (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_SIGNAL, libc::SIGKILL);
+        time.it_value.tv_sec = seconds.into();
+        must(libc::timer_create(
+            libc::CLOCK_MONOTONIC,
+            &mut event,
+            &mut timer,
+        ));
+        must(libc::timer_settime(timer, 0, &time, std::ptr::null_mut()));
+    }
+}
+
 #[must_use = "a child's checks count only if its status is read"]
 pub struct Child(pub libc::pid_t);
 

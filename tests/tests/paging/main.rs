@@ -5,6 +5,7 @@
 
 mod cases;
 mod device_failures;
+mod differential;
 mod endings;
 mod linking;
 mod machines;
