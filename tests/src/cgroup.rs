@@ -70,11 +70,12 @@ impl Cgroup {
     /// Limited to `limit_bytes`, and free to use the kernel's swap beyond that.
     pub fn with_swap(limit_bytes: u64) -> io::Result<Self> {
         let cgroup = Self::unlimited()?;
-        cgroup.write(
-            cgroup.choose("memory.limit_in_bytes", "memory.max"),
-            limit_bytes,
-        )?;
+        cgroup.set_limit(limit_bytes)?;
         Ok(cgroup)
+    }
+
+    pub fn set_limit(&self, bytes: u64) -> io::Result<()> {
+        self.write(self.choose("memory.limit_in_bytes", "memory.max"), bytes)
     }
 
     /// For measuring only.

@@ -120,7 +120,12 @@ pub struct Stats {
     pub emulated: bool,
     /// The model's name, if so.
     pub profile: Option<String>,
+    /// The ceiling that the pool was given, or without one the most that it has been allowed.
     pub budget_bytes: u64,
+    /// What its cgroup and the machine leave of that now.
+    pub present_budget_bytes: u64,
+    /// The least that they have left.
+    pub least_budget_bytes: u64,
     pub elapsed_seconds: f64,
     /// From 0 to 1: the share of the time in which some program waited for the pager.
     pub stall_ratio: f64,
@@ -147,7 +152,30 @@ pub struct Stats {
     /// Why the pool stopped a program, if it did.
     pub failure: Option<String>,
     pub devices: Vec<DeviceStats>,
+    /// The processes that the kernel has killed in the cgroup for lack of memory.
+    pub oom_kills: u64,
+    /// What filled the limit before the last of those kills.
+    pub filled_by: Option<Filling>,
     pub processes: Vec<ProcessStats>,
+}
+
+/// What counts against a limit on memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Filling {
+    /// Otherwise the limit is the machine's memory.
+    pub is_cgroup: bool,
+    pub limit_bytes: u64,
+    /// The pool's pages, with those that are locked or pinned.
+    pub pool_bytes: u64,
+    pub bookkeeping_bytes: u64,
+    pub stack_and_file_bytes: u64,
+    /// tmpfs files and shared memory.
+    pub shared_bytes: u64,
+    /// Page tables, kernel stacks, pipes and the like.
+    pub kernel_bytes: u64,
+    /// Anonymous memory that the pool does not know, such as other processes'.
+    pub other_bytes: u64,
 }
 
 impl std::ops::AddAssign for Traffic {

@@ -1,6 +1,6 @@
 //! Statistics in words, for the closing summary and for `qosctl`.
 
-use crate::stats::{DeviceState, DeviceStats, ProcessStats, Stats, Traffic, Unpaged};
+use crate::stats::{DeviceState, DeviceStats, Filling, ProcessStats, Stats, Traffic, Unpaged};
 
 const DAY: f64 = 86_400.0;
 const YEAR: f64 = 365.25 * DAY;
@@ -127,11 +127,14 @@ pub fn details(stats: &Stats) -> Vec<String> {
             (counters.zero_bytes, "by zero pages"),
         ];
         rows.extend(itemise(&savings).map(|list| ("saved", list)));
-    } else {
+    } else if stats.oom_kills == 0 {
         rows.push(("swap", "none needed".to_owned()));
     }
     rows.extend(write_limit(stats).map(|text| ("limit", text)));
     rows.extend(unpaged(&stats.unpaged, stats.budget_bytes).map(|list| ("unpaged", list)));
+    rows.extend(shortage(stats).map(|text| ("budget", text)));
+    rows.extend(kills(stats.oom_kills).map(|text| ("killed", text)));
+    rows.extend(stats.filled_by.as_ref().map(|by| ("full", filling(by))));
     rows.iter().map(|(label, text)| row(label, text)).collect()
 }
 
@@ -190,6 +193,41 @@ fn wear(stats: &Stats) -> Option<String> {
     Some(format!(
         "{daily} of SSD writes a day at this rate{lifetime}"
     ))
+}
+
+/// Small changes are no news, and nor is a budget that was never in the way.
+fn shortage(stats: &Stats) -> Option<String> {
+    let (least, present) = (stats.least_budget_bytes, stats.present_budget_bytes);
+    let news = 1..(stats.budget_bytes / 4 * 3).min(stats.peak_resident_bytes / 10 * 11);
+    news.contains(&least).then(|| {
+        let (least, present) = (size(least), size(present));
+        format!("fell to {least} while memory was short, and is now {present}")
+    })
+}
+
+fn kills(count: u64) -> Option<String> {
+    let plural = if count == 1 { "" } else { "es" };
+    (count > 0).then(|| format!("the kernel killed {count} process{plural} for lack of memory"))
+}
+
+fn filling(filling: &Filling) -> String {
+    let mut kinds = [
+        (filling.pool_bytes, "of the pool's pages"),
+        (filling.bookkeeping_bytes, "of its bookkeeping"),
+        (filling.stack_and_file_bytes, "of stacks and file mappings"),
+        (filling.shared_bytes, "of tmpfs files and shared memory"),
+        (filling.kernel_bytes, "of page tables and kernel memory"),
+        (filling.other_bytes, "outside the pool"),
+    ]
+    .map(|(bytes, kind)| (if bytes >= 1 << 20 { bytes } else { 0 }, kind));
+    kinds.sort_by_key(|&(bytes, _)| std::cmp::Reverse(bytes));
+    let owner = if filling.is_cgroup {
+        "cgroup"
+    } else {
+        "machine"
+    };
+    let list = itemise(&kinds).unwrap_or_else(|| "memory that has since been freed".to_owned());
+    format!("the {owner}'s {} held {list}", size(filling.limit_bytes))
 }
 
 fn write_limit(stats: &Stats) -> Option<String> {

@@ -4,6 +4,7 @@ mod choice;
 mod compare;
 mod doctor;
 mod failure;
+mod kills;
 mod log;
 mod output;
 mod pager;

@@ -29,6 +29,10 @@ pub struct Pager {
     #[arg(long, value_name = "PID")]
     for_pid: Option<u32>,
 
+    /// Standard output is a file for the statistics, in case the kernel kills the pager
+    #[arg(long)]
+    testament: bool,
+
     #[arg(long, env = "HYBRIDSWAP_QOS", value_parser = parse_bound)]
     qos: Option<f64>,
 
@@ -59,6 +63,11 @@ impl Pager {
             .and_then(|entrance| LocalPool::start(&self.options, entrance, None))
             .and_then(|mut pool| {
                 let (name, notices) = (pool.name.to_string(), std::mem::take(&mut pool.notices));
+                if self.testament
+                    && let Ok(file) = io::stdout().as_fd().try_clone_to_owned()
+                {
+                    pool.leave_testament_in(file.into());
+                }
                 // If `run` has died, the thread below finds out.
                 let _ = channel.write_all(&wire::encode(&News::Started { name, notices }));
                 let owner = pool.owner();

@@ -17,10 +17,14 @@ use nix::unistd::{Pid, dup2_stdin, dup2_stdout};
 
 use super::choice::PoolChoice;
 use super::failure::{Failure, OWN_FAILURE, Outcome};
+use super::kills::Kills;
 use super::log::say;
 use super::output::{Output, Report};
-use crate::launch::private::PrivatePool;
+use crate::launch::private::{self, PrivatePool};
 use crate::launch::{Program, Supervisor, has_descendants, shim};
+
+const PAGER_KILLED: &str = "the kernel killed the pager for lack of memory, and any program that \
+    it paged was stopped\n  raise the limit, or put less in it that cannot be paged";
 
 /// Run a command and its descendants within a memory budget
 ///
@@ -67,6 +71,7 @@ impl Run {
     }
 
     fn in_named_pool(&self, program: &Program<'_>, shim: &Path, name: &PoolName) -> Outcome {
+        let kills = Kills::from_now();
         let finished = self.job(program, shim, &Pool::joinable(name)?)?;
         let stats = match finished.stats {
             Err(ClientError::Ended(_)) if finished.status.signal() == Some(SIGKILL) => {
@@ -80,7 +85,7 @@ impl Run {
                     .notice(&format!("pool {name} has ended, so there is no summary"));
                 return Ok(shell_status(finished.status));
             }
-            stats => stats?,
+            stats => kills.add_to(stats?),
         };
         // The pager has logged this, but not where this user looks.
         stats.failure.iter().for_each(|failure| say(failure));
@@ -88,7 +93,9 @@ impl Run {
     }
 
     fn in_private_pool(&self, program: &Program<'_>, shim: &Path) -> Outcome {
-        let private = PrivatePool::start(&self.choice.options)?;
+        let kills = Kills::from_now();
+        let mut private = PrivatePool::start(&self.choice.options)?;
+        let testament = std::mem::take(&mut private.testament);
         private
             .notices
             .iter()
@@ -105,8 +112,18 @@ impl Run {
                 stats
             }
             // Unlike the job's figures, the pool's last ones count all that reached the devices.
-            _ => private.finish()?,
+            _ => match private.finish() {
+                Err(private::Error::Died) if kills.count() > 0 => {
+                    say(PAGER_KILLED);
+                    Stats {
+                        failure: Some(PAGER_KILLED.to_owned()),
+                        ..testament.read().unwrap_or_default()
+                    }
+                }
+                stats => stats?,
+            },
         };
+        let stats = kills.add_to(stats);
         let bound = stats.bound.or(self.qos);
         self.conclude(finished.status, &Stats { bound, ..stats }, finished.report)
     }

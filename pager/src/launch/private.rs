@@ -6,6 +6,7 @@
 
 use std::env;
 use std::ffi::OsStr;
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use hybridswap_core::stats::Stats;
 use hybridswap_protocol::{JOIN_VARIABLE, Pool, PoolAddress, wire};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::SigSet;
 use serde::{Deserialize, Serialize};
 
@@ -51,15 +53,27 @@ pub enum Error {
     Failed(String),
     #[error(
         "the pager died, and any program that it paged was stopped\n  \
-         if the kernel killed it for lack of memory, give a smaller --memory"
+         the system's log may say what ended it"
     )]
     Died,
+}
+
+/// The statistics that a pager leaves while a limit on its memory is nearly full.
+#[derive(Default)]
+pub struct Testament(Option<File>);
+
+impl Testament {
+    pub fn read(self) -> Option<Stats> {
+        let mut values = serde_json::Deserializer::from_reader(BufReader::new(self.0?)).into_iter();
+        values.next()?.ok()
+    }
 }
 
 /// Dropping it unreleased kills its programs.
 pub struct PrivatePool {
     pub pool: Pool,
     pub notices: Vec<String>,
+    pub testament: Testament,
     channel: BufReader<UnixStream>,
     keeper: JoinHandle<io::Result<()>>,
 }
@@ -67,8 +81,18 @@ pub struct PrivatePool {
 impl PrivatePool {
     pub fn start(options: &PoolOptions) -> Result<Self, Error> {
         let mut command = Command::new(env::current_exe()?);
-        command.arg("pager").stdout(Stdio::null());
-        Self::start_with(command, options)
+        let testament = memfd_create(c"hybridswap-testament", MFdFlags::MFD_CLOEXEC);
+        let testament = testament.ok().map(File::from);
+        match &testament {
+            Some(file) => command
+                .args(["pager", "--testament"])
+                .stdout(file.try_clone()?),
+            None => command.arg("pager").stdout(Stdio::null()),
+        };
+        Ok(Self {
+            testament: Testament(testament),
+            ..Self::start_with(command, options)?
+        })
     }
 
     /// `command` starts a pager that takes the arguments of `hybridswap pager`.
@@ -84,6 +108,7 @@ impl PrivatePool {
                     address: PoolAddress::own(name.parse().map_err(io::Error::other)?),
                 },
                 notices,
+                testament: Testament::default(),
                 channel,
                 keeper,
             }),

@@ -37,7 +37,8 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// The budget, at least 4 MiB. The default is what is free, less some headroom.
+    /// The ceiling of the budget, at least 4 MiB. Below it, or without it, the budget follows what
+    /// is free in the cgroup and on the machine.
     pub fn memory(self, bytes: u64) -> Self {
         self.option(format!("--memory={bytes}"))
     }

@@ -1,4 +1,4 @@
-//! From `--memory`, or its absence, to a number of bytes.
+//! From `--memory`, or its absence, to the ceiling of the budget.
 
 use std::{fmt, str::FromStr};
 
@@ -6,10 +6,7 @@ use hybridswap_protocol::parse_size;
 use hybridswap_protocol::text::size;
 
 use super::Error;
-use super::capacity::Capacity;
-use crate::runtime::MIN_BUDGET_BYTES;
-
-const MIB: u64 = 1 << 20;
+use crate::runtime::{Limits, MIN_BUDGET_BYTES, Reading};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Memory {
@@ -44,18 +41,25 @@ impl fmt::Display for Memory {
 }
 
 pub struct Budget {
+    /// The most that it can be under the present limits.
     pub bytes: u64,
+    /// Without one, the budget also follows a limit that is raised.
+    pub ceiling: Option<u64>,
     /// How it was chosen, unless the user gave it in bytes.
     pub reason: Option<String>,
 }
 
 impl Budget {
     pub fn choose(memory: Option<Memory>) -> Result<Self, Error> {
-        let capacity = || Capacity::read().map_err(Error::UnknownMemory);
+        let lowest = || {
+            Limits::of_this_process()
+                .lowest()
+                .map_err(Error::UnknownMemory)
+        };
         let budget = match memory {
             Some(Memory::Bytes(bytes)) => Self::exactly(bytes),
-            Some(Memory::Percent(percent)) => Self::share_of(&capacity()?, percent),
-            None => Self::what_is_free(&capacity()?),
+            Some(Memory::Percent(percent)) => Self::share_of(&lowest()?, percent),
+            None => Self::what_is_free(&lowest()?),
         };
         if budget.bytes < MIN_BUDGET_BYTES {
             return Err(Error::BudgetTooSmall(budget.to_string()));
@@ -76,66 +80,77 @@ impl Budget {
     }
 
     fn exactly(bytes: u64) -> Self {
-        if let Ok(capacity) = Capacity::read()
-            && bytes > capacity.total_bytes
+        if let Ok(lowest) = Limits::of_this_process().lowest()
+            && bytes > lowest.limit
         {
             tracing::warn!(
-                "a budget of {} is more than {}, so the kernel may kill a program before it is \
-                 paged\n  give a smaller --memory, or none to use what is free",
+                "a budget of {} is more than {}, so the pool will hold less\n  \
+                 give a smaller --memory, or none to use what is free",
                 size(bytes),
-                capacity.describe(),
+                describe(&lowest),
             );
         }
-        let reason = None;
-        Self { bytes, reason }
+        Self {
+            bytes,
+            ceiling: Some(bytes),
+            reason: None,
+        }
     }
 
     #[expect(
         clippy::cast_possible_truncation,
         reason = "a share of a u64 fits in one"
     )]
-    fn share_of(capacity: &Capacity, percent: f64) -> Self {
-        let asked = (capacity.total_bytes as f64 * percent / 100.0) as u64;
-        let bytes = asked.min(less_headroom(capacity.total_bytes));
-        let cut = if bytes < asked { ", less headroom" } else { "" };
-        let reason = Some(format!("{percent}% of {}{cut}", capacity.describe()));
-        Self { bytes, reason }
+    fn share_of(lowest: &Reading, percent: f64) -> Self {
+        let bytes = (lowest.limit as f64 * percent / 100.0) as u64;
+        Self {
+            bytes,
+            ceiling: Some(bytes),
+            reason: Some(format!("{percent}% of {}", describe(lowest))),
+        }
     }
 
-    fn what_is_free(capacity: &Capacity) -> Self {
-        let (free, whole) = (size(capacity.free_bytes), capacity.describe());
+    fn what_is_free(lowest: &Reading) -> Self {
+        let (free, whole) = (size(lowest.free()), describe(lowest));
         Self {
-            bytes: less_headroom(capacity.free_bytes),
-            reason: Some(format!("{free} free of {whole}, less headroom")),
+            bytes: lowest.limit,
+            ceiling: None,
+            reason: Some(format!("it follows what is free, now {free} of {whole}")),
         }
     }
 }
 
 impl fmt::Display for Budget {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}", size(self.bytes))?;
+        let bound = if self.ceiling.is_none() { "up to " } else { "" };
+        write!(out, "{bound}{}", size(self.bytes))?;
         self.reason
             .iter()
             .try_for_each(|reason| write!(out, " ({reason})"))
     }
 }
 
-/// Leaves room for what the budget does not cover. The fixed part is the pager and the programs'
-/// code and stacks. The share is for page tables and bookkeeping, which grow with the data.
-fn less_headroom(bytes: u64) -> u64 {
-    let headroom = (40 * MIB + bytes / 8).min(bytes / 3 * 2);
-    (bytes - headroom) / MIB * MIB
+fn describe(reading: &Reading) -> String {
+    let owner = if reading.is_cgroup() {
+        "cgroup"
+    } else {
+        "machine"
+    };
+    format!("the {owner}'s {}", size(reading.limit))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const CONTAINER: Capacity = Capacity {
-        total_bytes: 256 * MIB,
-        free_bytes: 192 * MIB,
-        limited: true,
-    };
+    fn container() -> Reading {
+        Reading {
+            level: 1,
+            limit: 256 << 20,
+            held: 64 << 20,
+            ..Reading::default()
+        }
+    }
 
     #[test]
     fn memory_is_a_size_or_a_percentage() {
@@ -147,16 +162,17 @@ mod tests {
     }
 
     #[test]
-    fn a_percentage_is_of_the_limit_and_keeps_headroom() {
-        assert_eq!(Budget::share_of(&CONTAINER, 25.0).bytes, 64 * MIB);
-        assert_eq!(Budget::share_of(&CONTAINER, 100.0).bytes, 184 * MIB);
+    fn a_percentage_is_of_the_limit() {
+        assert_eq!(Budget::share_of(&container(), 25.0).ceiling, Some(64 << 20));
     }
 
     #[test]
-    fn the_default_is_what_is_free_less_headroom() {
+    fn the_default_has_no_ceiling() {
+        let budget = Budget::what_is_free(&container());
+        assert_eq!(budget.ceiling, None);
         assert_eq!(
-            Budget::what_is_free(&CONTAINER).to_string(),
-            "128 MiB (192 MiB free of the cgroup's 256 MiB, less headroom)"
+            budget.to_string(),
+            "up to 256 MiB (it follows what is free, now 192 MiB of the cgroup's 256 MiB)"
         );
     }
 }

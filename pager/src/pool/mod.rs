@@ -1,13 +1,13 @@
 //! From options to a running pool, with its control socket.
 
 mod budget;
-mod capacity;
 mod control;
 mod metrics;
 mod options;
 mod server;
 mod tuning;
 
+use std::fs::File;
 use std::io;
 use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
@@ -123,7 +123,7 @@ impl LocalPool {
         }
         let (pager, handle) = Pager::start(Settings {
             name: entrance.name.to_string(),
-            budget_bytes: budget.bytes,
+            ceiling_bytes: budget.ceiling,
             compress_bytes,
             ssd_write_limit: options.write_limit(),
             ssd_rating_bytes: (options.ssd_endurance.as_ref()).map(|rated| rated.rating_bytes),
@@ -150,6 +150,11 @@ impl LocalPool {
 
     pub fn owner(&self) -> Owner {
         self.owner.clone()
+    }
+
+    /// Keeps statistics in `file`, for whoever outlives a pager that the kernel kills.
+    pub fn leave_testament_in(&mut self, file: File) {
+        self.pager.leave_testament_in(file);
     }
 
     pub fn serve_metrics(&mut self, listener: TcpListener) -> Result<(), Error> {

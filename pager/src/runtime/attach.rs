@@ -249,7 +249,7 @@ impl Pager {
         if hello.is_linked {
             // No scan may find its memory, so the pool has to hear of each region from the start.
             gauge.maps = None;
-            self.expect_growth(self.budget_bytes);
+            self.expect_growth(self.elastic.budget());
         }
         let (shared, pipe) = (SharedMemory::new()?, PagePipe::new()?);
         let job = match job {

@@ -11,7 +11,7 @@ use hybridswap_protocol::text::size;
 use hybridswap_protocol::{JobKey, Request, Response};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::{MIN_BUDGET_BYTES, Pager, Peer, pages_in};
+use super::{MIN_BUDGET_BYTES, Pager, Peer};
 
 const ROOT: u32 = 0;
 const MAX_OPEN_JOBS_OF_A_USER: usize = 4096;
@@ -193,10 +193,9 @@ impl Pager {
                 "a budget of {asked} is too small to work\n  give {least}M or more"
             ));
         }
-        self.budget_bytes = bytes;
-        self.core.set_budget(pages_in(bytes));
-        self.watch.set_budget(bytes);
-        self.expect_growth(0);
+        self.elastic.set_ceiling(bytes);
+        self.apply_budget();
+        self.watch.wake();
         Ok(())
     }
 }

@@ -55,6 +55,7 @@ impl Pager {
     fn act(&mut self) -> Option<Nanos> {
         let now = self.host.now();
         let watch = self.watch_programs(now);
+        let limits = self.follow_limits(now);
         let departures = self.check_departures(now);
         let core = self.core.advance(&mut self.host);
         self.host.engine.flush();
@@ -64,7 +65,9 @@ impl Pager {
         let forks = self.admit_forks(now);
         let (devices, end) = (self.host.engine_deadline(), self.end_time(now));
         let pairing = self.review_pairing(now);
-        let times = [core, devices, watch, departures, forks, pairing, end];
+        let times = [
+            core, devices, watch, limits, departures, forks, pairing, end,
+        ];
         times.into_iter().flatten().min()
     }
 

@@ -9,6 +9,7 @@ mod calls;
 mod control;
 mod devices;
 mod digest;
+mod elastic;
 mod ending;
 mod event_loop;
 mod fork;
@@ -43,6 +44,7 @@ use nix::errno::Errno;
 use nix::unistd::geteuid;
 
 pub use control::Handle;
+pub use elastic::{Limits, Reading};
 use token::Token;
 
 const MICROSECOND: Nanos = 1000;
@@ -55,7 +57,8 @@ pub const MIN_BUDGET_BYTES: u64 = 4 << 20;
 pub struct Settings {
     /// Programs attach at the abstract socket `hybridswap/UID/NAME/attach`.
     pub name: String,
-    pub budget_bytes: u64,
+    /// The most that the budget may be. Below that it follows the cgroups and the machine.
+    pub ceiling_bytes: Option<u64>,
     /// The part of the budget that may hold compressed pages.
     pub compress_bytes: u64,
     /// In bytes a second.
@@ -122,7 +125,6 @@ impl From<Errno> for Error {
 pub struct Pager {
     name: String,
     owner: u32,
-    budget_bytes: u64,
     ssd_rating_bytes: Option<u64>,
     evict_by_copy: bool,
     fork_events: bool,
@@ -135,6 +137,7 @@ pub struct Pager {
     roster: roster::Roster,
     forks: fork::Forks,
     watch: watch::Watch,
+    elastic: elastic::Elastic,
     ending: ending::Ending,
     pairing: pairing::Pairing,
     /// All the time that it has not spent waiting.
@@ -148,6 +151,7 @@ impl Pager {
     pub fn start(settings: Settings) -> Result<(Self, Handle), Error> {
         let support = check_kernel(settings.evict_by_copy)?;
         let guardian = Guardian::start()?;
+        let elastic = elastic::Elastic::new(settings.ceiling_bytes);
         let config = Config {
             policy: settings.policy,
             tuning: settings.tuning,
@@ -155,7 +159,7 @@ impl Pager {
             ssd_write_limit: settings.ssd_write_limit,
             readahead_pages: settings.readahead_pages,
             always_find_sequences: settings.always_find_sequences,
-            ..Config::new(pages_in(settings.budget_bytes), settings.storage.specs())
+            ..Config::new(pages_in(elastic.budget()), settings.storage.specs())
         };
         let setup = hybridswap_replay::Setup::of_pool(&config, settings.storage.profile());
         let record = |path: PathBuf| recorder::Recorder::start(&path, &setup);
@@ -168,7 +172,6 @@ impl Pager {
             door: attach::Door::open(owner, &settings.name, settings.group)?,
             name: settings.name,
             owner,
-            budget_bytes: settings.budget_bytes,
             ssd_rating_bytes: settings.ssd_rating_bytes,
             evict_by_copy: settings.evict_by_copy,
             fork_events: support.fork_events,
@@ -179,7 +182,8 @@ impl Pager {
             inbox,
             roster: roster::Roster::new(settings.bound),
             forks: fork::Forks::default(),
-            watch: watch::Watch::new(settings.budget_bytes)?,
+            watch: watch::Watch::new()?,
+            elastic,
             ending: ending::Ending::default(),
             pairing: pairing::Pairing::default(),
             worked: 0,

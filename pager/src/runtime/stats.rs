@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::device::Tier;
 use hybridswap_core::host::Host;
 use hybridswap_core::ids::ProcessId;
@@ -64,10 +65,12 @@ impl Pager {
             // The core's own figure is exact, and counts a frame once however many share it.
             pool.resident_bytes = 0;
         }
+        self.watch.unpaged = pool.unpaged;
         self.watch.peaks.combine(pool, u64::max);
-        let frames = self.core.stats(self.host.now()).resident_bytes - mapped;
+        let frames = (self.core.resident_pages() * PAGE_SIZE) as u64 - mapped;
         let own = self.watch.own_status.read().unwrap_or_default();
         let bookkeeping = own.anonymous_bytes.saturating_sub(frames);
+        self.watch.present_bookkeeping_bytes = bookkeeping;
         self.watch.bookkeeping_bytes = self.watch.bookkeeping_bytes.max(bookkeeping);
     }
 
@@ -94,7 +97,6 @@ impl Pager {
             pool: self.name.clone(),
             emulated: storage.profile().is_some(),
             profile: storage.profile().map(|profile| profile.name().to_owned()),
-            budget_bytes: self.budget_bytes,
             peak_resident_bytes: stats
                 .peak_resident_bytes
                 .max(peaks.resident_bytes)
@@ -113,7 +115,7 @@ impl Pager {
             bound: self.roster.bound,
             ssd_rating_bytes: self.ssd_rating_bytes,
             failure: self.ending.failure.clone(),
-            ..stats
+            ..self.elastic.describe(stats)
         }
     }
 

@@ -2,12 +2,15 @@
 //!
 //! A pool starts *disengaged*: no memory is registered, so programs that fit run at full speed. It
 //! engages for good when their memory nears the budget. From then on the watch looks for memory
-//! that no hook has announced. While no program runs, it sleeps.
+//! that no hook has announced. While no program runs, it *dozes*: an alarm wakes it when one does.
+//! The kernel holds that alarm back until a system call returns, and one call can fill any amount
+//! of memory, so a dozing watch still glances at the programs' clocks.
 
 use std::io;
 use std::time::Duration;
 
 use hybridswap_core::ids::ProcessId;
+use hybridswap_core::stats::Unpaged;
 use hybridswap_core::{Nanos, PAGE_SIZE};
 use hybridswap_linux::poller::Poller;
 use hybridswap_linux::process::{Alarm, Alarms, CpuClock, StatusFile};
@@ -15,7 +18,7 @@ use hybridswap_linux::process::{Alarm, Alarms, CpuClock, StatusFile};
 use super::lag::Clocks;
 use super::roster::Peaks;
 use super::token::Token;
-use super::{MILLISECOND, Pager};
+use super::{MILLISECOND, Pager, SECOND};
 
 /// A program could pass a budget this small between two looks.
 const SMALL_BUDGET_BYTES: u64 = 64 << 20;
@@ -23,11 +26,16 @@ const SMALL_BUDGET_BYTES: u64 = 64 << 20;
 const MODEST_BUDGET_BYTES: u64 = 384 << 20;
 /// The least that is kept between the point of engaging and the budget.
 const MARGIN_BYTES: u64 = 24 << 20;
+/// Passing a limit is fatal, and others use it up too, so this much more is kept from one.
+const LIMIT_MARGIN_BYTES: u64 = 64 << 20;
 /// The fastest that programs are expected to grow.
 const BYTES_PER_NANOSECOND: u64 = 4;
 const SHORTEST_INTERVAL: Nanos = 3 * MILLISECOND;
 const ENGAGED_INTERVAL: Nanos = 10 * MILLISECOND;
 const LONGEST_INTERVAL: Nanos = 100 * MILLISECOND;
+const SHORTEST_DOZE: Nanos = 25 * MILLISECOND;
+/// Once engaged, only memory that no hook saw can grow unnoticed.
+const ENGAGED_DOZE: Nanos = 250 * MILLISECOND;
 /// Fifty times as long as a look at one program takes.
 const REST: Nanos = MILLISECOND;
 /// An idle program wakes the watch by running for this long.
@@ -35,31 +43,35 @@ const ALARM_AFTER: Duration = Duration::from_millis(1);
 
 pub struct Watch {
     is_engaged: bool,
-    /// The memory at which to engage.
-    threshold: u64,
-    /// `None` while asleep.
+    is_dozing: bool,
+    /// `None` while there are no programs.
     next_look: Option<Nanos>,
     alarms: Option<Alarms>,
     set_alarms: Vec<Alarm>,
     pub own_status: StatusFile,
     pub peaks: Peaks,
     pub bookkeeping_bytes: u64,
+    /// These three are of the last look.
+    pub anonymous_bytes: u64,
+    pub unpaged: Unpaged,
+    pub present_bookkeeping_bytes: u64,
 }
 
 impl Watch {
-    pub fn new(budget_bytes: u64) -> io::Result<Self> {
-        let mut watch = Self {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
             is_engaged: false,
-            threshold: 0,
-            next_look: None,
+            is_dozing: false,
+            next_look: Some(0),
             alarms: None,
             set_alarms: Vec::new(),
             own_status: StatusFile::open(std::process::id())?,
             peaks: Peaks::default(),
             bookkeeping_bytes: 0,
-        };
-        watch.set_budget(budget_bytes);
-        Ok(watch)
+            anonymous_bytes: 0,
+            unpaged: Unpaged::default(),
+            present_bookkeeping_bytes: 0,
+        })
     }
 
     /// Must be called by the thread that runs the loop.
@@ -68,12 +80,8 @@ impl Watch {
         poller.watch(alarms, Token::Alarm.into())
     }
 
-    pub fn set_budget(&mut self, bytes: u64) {
-        self.threshold = match bytes > SMALL_BUDGET_BYTES {
-            true => bytes - MARGIN_BYTES.max(bytes / 4),
-            false => 0,
-        };
-        self.wake();
+    pub fn is_dozing(&self) -> bool {
+        self.is_dozing
     }
 
     pub fn is_engaged(&self) -> bool {
@@ -81,6 +89,7 @@ impl Watch {
     }
 
     pub fn wake(&mut self) {
+        self.is_dozing = false;
         self.set_alarms.clear();
         self.alarms.iter().for_each(Alarms::acknowledge);
         self.next_look = Some(0);
@@ -90,11 +99,14 @@ impl Watch {
 impl Pager {
     /// Before the program is told that it has joined.
     pub(super) fn watch_newcomer(&mut self, now: Nanos, id: ProcessId) {
-        if self.watch.next_look.is_none() {
+        if self.watch.is_dozing {
             self.watch.wake();
         }
         self.expect_growth(0);
         let space = &mut self.host.spaces[id];
+        if let Some(agent) = &space.agent {
+            self.elastic.note_newcomer(agent.pid);
+        }
         if let Some(agent) = space.agent.as_mut().filter(|_| self.watch.is_engaged) {
             agent.shared.engaged.set(true);
             // A child of a paged parent has nothing new.
@@ -107,14 +119,29 @@ impl Pager {
     pub(super) fn note_reservation(&mut self, bytes: u64) {
         // A mapping that alone exceeds the budget is worth paging from its first touch, whose order
         // is often the order of all later ones.
-        if self.budget_bytes <= MODEST_BUDGET_BYTES || bytes >= self.budget_bytes {
+        let budget = self.elastic.budget();
+        if budget <= MODEST_BUDGET_BYTES || bytes >= budget {
             self.expect_growth(bytes);
+        }
+        if self.watch.is_dozing {
+            self.watch.wake();
+        }
+    }
+
+    /// The memory at which to engage.
+    fn threshold(&self) -> u64 {
+        let allowance = self.elastic.allowance().saturating_sub(LIMIT_MARGIN_BYTES);
+        match self.elastic.budget().min(allowance) {
+            ..=SMALL_BUDGET_BYTES => 0,
+            bytes => bytes - MARGIN_BYTES.max(bytes / 4),
         }
     }
 
     /// Engages if this much more memory would be too much.
     pub(super) fn expect_growth(&mut self, bytes: u64) {
-        if !self.watch.is_engaged && self.anonymous_bytes() + bytes >= self.watch.threshold {
+        if !self.watch.is_engaged
+            && self.anonymous_bytes().saturating_add(bytes) >= self.threshold()
+        {
             tracing::debug!("the programs are near the budget, so paging begins");
             self.watch.is_engaged = true;
             self.watch.wake();
@@ -145,6 +172,14 @@ impl Pager {
                 .set(status.pinned_bytes + status.locked_bytes > 0);
             has_run || any
         });
+        if self.watch.is_dozing && !any_has_run {
+            self.watch.next_look = self.next_glance(now);
+            return self.watch.next_look;
+        }
+        if self.watch.is_dozing {
+            self.watch.wake();
+        }
+        self.watch.anonymous_bytes = self.anonymous_bytes();
         self.stop_caught_agents();
         let rest = REST * self.host.spaces.agents().count() as u64;
         self.expect_growth(0);
@@ -157,7 +192,7 @@ impl Pager {
         self.learn_lags(now);
         let interval = match self.watch.is_engaged {
             true => ENGAGED_INTERVAL,
-            false => (self.watch.threshold - self.anonymous_bytes()) / BYTES_PER_NANOSECOND,
+            false => (self.threshold() - self.watch.anonymous_bytes) / BYTES_PER_NANOSECOND,
         };
         let next = now
             + interval
@@ -165,10 +200,27 @@ impl Pager {
                 .clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
         self.watch.next_look = match next_scan {
             Some(next_scan) => Some(next.min(next_scan)),
-            None if !any_has_run && self.set_alarms() => None,
+            None if !any_has_run && self.set_alarms() => {
+                self.watch.is_dozing = true;
+                self.next_glance(now)
+            }
             None => Some(next),
         };
         self.watch.next_look
+    }
+
+    fn next_glance(&mut self, now: Nanos) -> Option<Nanos> {
+        let programs = self.host.spaces.agents().count() as u64;
+        if programs == 0 {
+            self.watch.anonymous_bytes = 0;
+            return None;
+        }
+        let room = (self.elastic.budget()).saturating_sub(self.watch.anonymous_bytes);
+        let interval = match self.watch.is_engaged {
+            true => ENGAGED_DOZE,
+            false => room / BYTES_PER_NANOSECOND,
+        };
+        Some(now + interval.max(REST * programs).clamp(SHORTEST_DOZE, SECOND))
     }
 
     fn learn_lags(&mut self, now: Nanos) {

@@ -6,6 +6,7 @@
 mod cases;
 mod device_failures;
 mod differential;
+mod elastic;
 mod endings;
 mod linking;
 mod machines;

@@ -11,6 +11,8 @@ type Metric = (&'static str, &'static str, &'static str);
 #[rustfmt::skip]
 const POOL: &[Metric] = &[
     ("budget_bytes", "budget_bytes", "The most that the pool may keep in RAM."),
+    ("present_budget_bytes", "present_budget_bytes", "What its cgroup and machine leave of that."),
+    ("oom_kills_total", "oom_kills", "Processes in its cgroup that the kernel killed for memory."),
     ("resident_bytes", "resident_bytes", "What the pool keeps in RAM."),
     ("peak_resident_bytes", "peak_resident_bytes", "The most that the pool has kept in RAM."),
     ("bookkeeping_bytes", "bookkeeping_bytes", "The pager's own peak memory beyond the budget."),

@@ -1,0 +1,248 @@
+//! Keeps the budget within what the cgroups and the machine have room for.
+//!
+//! The kernel gives no warning that an unprivileged process could get in time, so the limits are
+//! read: whenever the pool has grown by a step, and before others could use up what is free.
+
+mod limits;
+mod reserve;
+mod witness;
+
+use std::fs::{self, File};
+
+use hybridswap_core::stats::Stats;
+use hybridswap_core::{Nanos, PAGE_SIZE};
+
+use super::{MILLISECOND, MIN_BUDGET_BYTES, Pager, SECOND, pages_in};
+pub use limits::{Limits, Reading};
+use reserve::{Holdings, Reserve};
+use witness::Witness;
+
+const MIB: u64 = 1 << 20;
+/// The most that a process is taken to cost outside the budget.
+const PROCESS_BYTES: u64 = MIB / 2;
+/// The pool grows by at most this part of a limit between two readings.
+const STEPS: u64 = 64;
+/// A pool that stalls for this share of the time needs memory as much as any.
+const NEEDY_STALL: f64 = 0.1;
+const NEED_MEMORY: Nanos = SECOND / 2;
+const SHORTEST_INTERVAL: Nanos = 4 * MILLISECOND;
+
+pub struct Elastic {
+    limits: Limits,
+    /// One for each level.
+    reserves: Vec<Reserve>,
+    witness: Witness,
+    /// From `--memory`.
+    ceiling: Option<u64>,
+    /// What the limits allow.
+    allowance: u64,
+    least_budget: u64,
+    greatest_budget: u64,
+    is_spread: bool,
+
+    read_at: Nanos,
+    /// The least that is free under any limit, and the lowest limit.
+    free: u64,
+    lowest_limit: u64,
+    /// What is free changed between the last two readings.
+    is_changing: bool,
+    /// The least that the pool has held since the last reading.
+    smallest_size: u64,
+    stalled_seconds: f64,
+    recent_stall: f64,
+}
+
+/// What is left of a quantity that fades with this time constant.
+fn fade(elapsed: Nanos, constant: Nanos) -> f64 {
+    (-(elapsed as f64) / constant as f64).exp()
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "the factors are small")]
+fn scale(bytes: u64, factor: f64) -> u64 {
+    (bytes as f64 * factor) as u64
+}
+
+impl Elastic {
+    pub fn new(ceiling: Option<u64>) -> Self {
+        let limits = Limits::of_this_process();
+        let mut elastic = Self {
+            witness: Witness::new(&limits),
+            limits,
+            reserves: Vec::new(),
+            ceiling,
+            allowance: u64::MAX,
+            least_budget: u64::MAX,
+            greatest_budget: 0,
+            is_spread: false,
+            read_at: 0,
+            free: u64::MAX,
+            lowest_limit: u64::MAX,
+            is_changing: false,
+            smallest_size: 0,
+            stalled_seconds: 0.0,
+            recent_stall: NEEDY_STALL,
+        };
+        let (need, nothing) = (1.0, Holdings::default());
+        elastic.read(0, &Holdings { need, ..nothing });
+        elastic
+    }
+
+    pub fn budget(&self) -> u64 {
+        let allowance = self.allowance.max(MIN_BUDGET_BYTES);
+        allowance.min(self.ceiling.unwrap_or(u64::MAX))
+    }
+
+    pub fn allowance(&self) -> u64 {
+        self.allowance
+    }
+
+    pub fn set_ceiling(&mut self, bytes: u64) {
+        self.ceiling = Some(bytes);
+        self.least_budget = u64::MAX;
+    }
+
+    pub fn note_newcomer(&mut self, pid: u32) {
+        let cgroups = |process: &str| fs::read(format!("/proc/{process}/cgroup")).ok();
+        if self.reserves.len() > 1 && !self.is_spread {
+            let theirs = cgroups(&pid.to_string());
+            self.is_spread = theirs.is_some() && theirs != cgroups("self");
+        }
+    }
+
+    /// Adds the budget, and what the kernel has killed.
+    pub fn describe(&self, stats: Stats) -> Stats {
+        let (oom_kills, filled_by) = self.witness.kills(&self.limits);
+        Stats {
+            budget_bytes: self.ceiling.unwrap_or(self.greatest_budget),
+            present_budget_bytes: self.budget(),
+            least_budget_bytes: self.least_budget.min(self.budget()),
+            oom_kills,
+            filled_by,
+            ..stats
+        }
+    }
+
+    /// Returns whether a limit is nearly full, and fuller than it has been of late.
+    fn read(&mut self, now: Nanos, pool: &Holdings) -> bool {
+        let elapsed = now - std::mem::replace(&mut self.read_at, now);
+        // Without a descriptor to spare, the last reading is the best that there is.
+        let readings = self.limits.read().unwrap_or_default();
+        let Some(fullest) = readings.iter().min_by_key(|reading| reading.free()) else {
+            return false;
+        };
+        let mut allowance = u64::MAX;
+        self.lowest_limit = u64::MAX;
+        for reading in &readings {
+            let levels = self.reserves.len().max(reading.level + 1);
+            self.reserves.resize(levels, Reserve::default());
+            let reserve = &mut self.reserves[reading.level];
+            allowance = allowance.min(reserve.allowance(elapsed, reading, pool));
+            self.lowest_limit = self.lowest_limit.min(reading.limit);
+        }
+        // Each fall stalls the programs, so the budget does not rise with the readings' noise.
+        let least_reserve = reserve::least(fullest.limit);
+        let noise = least_reserve / 16;
+        self.allowance = (self.allowance).clamp(allowance.saturating_sub(noise), allowance);
+        self.greatest_budget = self.greatest_budget.max(self.budget());
+        self.is_changing = self.free.abs_diff(fullest.free()) > noise;
+        self.free = fullest.free();
+        self.witness.note(now, &self.limits, fullest, pool) && self.free < 3 * least_reserve
+    }
+
+    fn learn_need(&mut self, now: Nanos, stats: &Stats) -> f64 {
+        let (elapsed, stalled) = (
+            now - self.read_at,
+            stats.stall_ratio * stats.elapsed_seconds,
+        );
+        let lately = stalled - std::mem::replace(&mut self.stalled_seconds, stalled);
+        let ratio = lately * SECOND as f64 / elapsed.max(1) as f64;
+        self.recent_stall = ratio + (self.recent_stall - ratio) * fade(elapsed, NEED_MEMORY);
+        (self.recent_stall / NEEDY_STALL).clamp(0.0, 1.0)
+    }
+}
+
+impl Pager {
+    /// Has the pager keep its statistics in `file` whenever a limit is nearly full.
+    pub fn leave_testament_in(&mut self, file: File) {
+        self.elastic.witness.testament = Some(file);
+        self.elastic.witness.bequeath(|| self.pool_stats());
+    }
+
+    /// Returns when to call again.
+    pub(super) fn follow_limits(&mut self, now: Nanos) -> Option<Nanos> {
+        let size = (self.core.resident_pages() * PAGE_SIZE) as u64
+            + self.roster.programs.len() as u64 * PROCESS_BYTES;
+        let elastic = &mut self.elastic;
+        elastic.smallest_size = elastic.smallest_size.min(size);
+        let has_grown = size - elastic.smallest_size >= elastic.lowest_limit / STEPS;
+        let due = self.next_reading();
+        if !has_grown && due.is_none_or(|due| due > now) {
+            return due;
+        }
+        let was_engaged = self.watch.is_engaged();
+        let pool = self.holdings(now);
+        self.elastic.smallest_size = size;
+        if self.elastic.read(now, &pool) {
+            self.elastic.witness.bequeath(|| self.pool_stats());
+        }
+        self.apply_budget();
+        match self.watch.is_engaged() && !was_engaged {
+            true => Some(now),
+            false => self.next_reading(),
+        }
+    }
+
+    pub(super) fn apply_budget(&mut self) {
+        let budget = self.elastic.budget();
+        if self.watch.is_engaged() {
+            self.elastic.least_budget = self.elastic.least_budget.min(budget);
+        }
+        self.core.set_budget(pages_in(budget));
+        self.expect_growth(0);
+    }
+
+    /// A pool that is idle and has nothing to give need not know the limits.
+    fn next_reading(&self) -> Option<Nanos> {
+        let elastic = &self.elastic;
+        // Memory is expected to fill at 4 bytes a nanosecond, or at 1 where all has been quiet.
+        let interval = if !self.watch.is_dozing() {
+            // Until the pool engages, its own growth passes it by too.
+            let unseen = match self.watch.is_engaged() {
+                true => elastic.free,
+                false => elastic.free.min(elastic.lowest_limit / STEPS),
+            };
+            (unseen / 4).clamp(SHORTEST_INTERVAL, 100 * MILLISECOND)
+        } else if self.held_bytes() <= MIN_BUDGET_BYTES {
+            return None;
+        } else if elastic.is_changing {
+            (elastic.free / 4).clamp(SHORTEST_INTERVAL, SECOND)
+        } else {
+            elastic.free.clamp(20 * MILLISECOND, SECOND)
+        };
+        Some(elastic.read_at + interval)
+    }
+
+    fn held_bytes(&self) -> u64 {
+        match self.watch.is_engaged() {
+            true => (self.core.resident_pages() * PAGE_SIZE) as u64,
+            false => self.watch.anonymous_bytes,
+        }
+    }
+
+    fn holdings(&mut self, now: Nanos) -> Holdings {
+        let unpaged = self.watch.unpaged;
+        Holdings {
+            resident: self.held_bytes(),
+            bookkeeping: self.watch.present_bookkeeping_bytes,
+            stacks: unpaged.stack_and_file_bytes,
+            shared: unpaged.shared_bytes,
+            processes: self.roster.programs.len() as u64,
+            is_spread: self.elastic.is_spread,
+            need: match self.elastic.learn_need(now, &self.core.stats(now)) {
+                need if self.watch.is_engaged() || self.watch.is_dozing() => need,
+                // It cannot stall yet.
+                _ => 1.0,
+            },
+        }
+    }
+}
