@@ -40,9 +40,18 @@ pub fn warning(stats: &Stats) -> Option<&'static str> {
 fn page(stats: &Stats) -> String {
     let (resident, budget) = (size(stats.resident_bytes), size(stats.budget_bytes));
     let peak = size(stats.peak_resident_bytes);
+    let cut = match stats.present_budget_bytes {
+        present if (1..stats.budget_bytes / 10 * 9).contains(&present) => {
+            format!(" (room for {} now)", size(present))
+        }
+        _ => String::new(),
+    };
     let mut lines = vec![
         headline(stats),
-        text::row("memory", &format!("{resident} of {budget}, peak {peak}")),
+        text::row(
+            "memory",
+            &format!("{resident} of {budget}{cut}, peak {peak}"),
+        ),
         text::row(
             "stalled",
             &format!("{} of the time", percent(stats.stall_ratio)),

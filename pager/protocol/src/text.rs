@@ -197,12 +197,10 @@ fn wear(stats: &Stats) -> Option<String> {
 
 /// Small changes are no news, and nor is a budget that was never in the way.
 fn shortage(stats: &Stats) -> Option<String> {
-    let (least, present) = (stats.least_budget_bytes, stats.present_budget_bytes);
+    let least = stats.least_budget_bytes;
     let news = 1..(stats.budget_bytes / 4 * 3).min(stats.peak_resident_bytes / 10 * 11);
-    news.contains(&least).then(|| {
-        let (least, present) = (size(least), size(present));
-        format!("fell to {least} while memory was short, and is now {present}")
-    })
+    news.contains(&least)
+        .then(|| format!("fell to {} while memory was short", size(least)))
 }
 
 fn kills(count: u64) -> Option<String> {

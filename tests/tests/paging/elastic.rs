@@ -62,7 +62,7 @@ impl<'a> Job<'a> {
 
     /// Of twice the limit, and idle once it has filled its memory.
     fn idle(cgroup: &'a Cgroup, limit: u64) -> Outcome<Self> {
-        let job = Self::start(cgroup, &twice(limit, "--pause"))?;
+        let job = Self::start(cgroup, &twice(limit, "--pause --passes 2"))?;
         let is_filled = || job.running.stderr().contains("filled");
         assert!(wait_until(LIMIT, || is_filled() || job.running.has_ended()));
         Ok(job)
@@ -92,13 +92,18 @@ fn grows_to_half(kind: &str, limit: u64) -> Outcome {
 /// The job takes the memory back afterwards.
 fn grows_beside_an_idle_job(kind: &str, limit: u64) -> Outcome {
     let cgroup = Cgroup::new(limit * MIB)?;
-    let job = Job::idle(&cgroup, limit)?;
+    let mut job = Job::idle(&cgroup, limit)?;
     thread::sleep(Duration::from_millis(200));
     let stranger = outgrow(&format!("{kind} --by {}M", limit / 2));
     finish(cgroup.wrap(&stranger))?.assert_success();
-    let stats = job.succeed()?;
-    assert!(stats.least_budget_bytes < limit / 2 * MIB, "{stats:#?}");
-    assert!(stats.present_budget_bytes > limit / 2 * MIB, "{stats:#?}");
+    job.running.close_stdin();
+    let mut regained = 0;
+    wait_until(LIMIT, || {
+        regained = regained.max(cgroup.anonymous_bytes().unwrap_or(0));
+        job.running.has_ended()
+    });
+    job.succeed()?;
+    assert!(regained > limit / 3 * 2 * MIB, "{regained}");
     Ok(())
 }
 
@@ -204,7 +209,7 @@ fn an_idle_pool_rests_and_gives_way_to_a_busy_one() -> Outcome {
     thread::sleep(Duration::from_secs(1));
     let used = cpu_time()? - before;
     println!("{used:?} of processor time in an idle second");
-    assert!(used < Duration::from_millis(25), "{used:?}");
+    assert!(used < Duration::from_millis(15), "{used:?}");
 
     let busy = Job::start(&cgroup, &twice(128, "--passes 2"))?.succeed()?;
     assert!(busy.peak_resident_bytes > 75 * MIB, "{busy:#?}");

@@ -99,6 +99,18 @@ impl Limits {
         Ok(readings)
     }
 
+    /// The anonymous and shared memory under one limit, at a fraction of the cost of a reading.
+    pub fn glance(&self, level: usize) -> io::Result<u64> {
+        let Some(index) = level.checked_sub(1) else {
+            let meminfo = text(&self.meminfo)?;
+            let kib = ["AnonPages:", "Shmem:"].map(|name| field(&meminfo, name).unwrap_or(0));
+            return Ok((kib[0] + kib[1]) << 10);
+        };
+        let (anonymous, shared) =
+            anonymous_and_shared(&text(self.cgroups[index].join("memory.stat"))?);
+        Ok(anonymous + shared)
+    }
+
     pub fn lowest(&self) -> io::Result<Reading> {
         let lowest = self.read()?.into_iter().min_by_key(|reading| reading.limit);
         Ok(lowest.unwrap_or_default())
@@ -130,11 +142,10 @@ impl Limits {
             None => (number("memory.current")?, None),
         };
         let stat = file("memory.stat")?;
-        let either = |one, two| field(&stat, one).or_else(|| field(&stat, two)).unwrap_or(0);
-        let cache = either("total_active_file", "active_file")
-            + either("total_inactive_file", "inactive_file");
+        let cache = either(&stat, "total_active_file", "active_file")
+            + either(&stat, "total_inactive_file", "inactive_file");
         let kernel_cache = field(&stat, "slab_reclaimable").unwrap_or(0);
-        let (anonymous, shared) = (either("total_rss", "anon"), either("total_shmem", "shmem"));
+        let (anonymous, shared) = anonymous_and_shared(&stat);
         // The files are not of one moment, and a cache can grow fast in between.
         let held = used.unwrap_or(0).saturating_sub(cache + kernel_cache);
         Ok(Some(Reading {
@@ -144,7 +155,7 @@ impl Limits {
             anonymous,
             shared,
             cache,
-            mapped: either("total_mapped_file", "file_mapped"),
+            mapped: either(&stat, "total_mapped_file", "file_mapped"),
             doubtful: doubtful.unwrap_or(0),
         }))
     }
@@ -208,6 +219,18 @@ fn field(text: &str, name: &str) -> Option<u64> {
     })
 }
 
+/// A figure of `memory.stat`, by its names in the two versions.
+fn either(stat: &str, one: &str, two: &str) -> u64 {
+    field(stat, one).or_else(|| field(stat, two)).unwrap_or(0)
+}
+
+fn anonymous_and_shared(stat: &str) -> (u64, u64) {
+    (
+        either(stat, "total_rss", "anon"),
+        either(stat, "total_shmem", "shmem"),
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use std::fs;
@@ -257,6 +280,7 @@ mod tests {
         set("outer/memory.max", "2000\n");
         assert_eq!(limits_and_free(&limits)[1..], [(600, 450), (2000, 100)]);
         let own = limits.lowest().unwrap();
+        assert_eq!(limits.glance(own.level).unwrap(), 130);
         let parts = (own.anonymous, own.shared, own.kernel(), own.mapped);
         assert_eq!((parts, limits.kills()), ((100, 30, 20, 50), Some(2)));
     }

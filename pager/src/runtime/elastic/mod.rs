@@ -8,6 +8,7 @@ mod reserve;
 mod witness;
 
 use std::fs::{self, File};
+use std::ops::RangeInclusive;
 
 use hybridswap_core::stats::Stats;
 use hybridswap_core::{Nanos, PAGE_SIZE};
@@ -25,7 +26,15 @@ const STEPS: u64 = 64;
 /// A pool that stalls for this share of the time needs memory as much as any.
 const NEEDY_STALL: f64 = 0.1;
 const NEED_MEMORY: Nanos = SECOND / 2;
-const SHORTEST_INTERVAL: Nanos = 4 * MILLISECOND;
+/// The fastest that memory is expected to fill.
+const BYTES_PER_NANOSECOND: u64 = 4;
+/// Where all has been quiet, it is expected to begin at 500 MB/s at most.
+const QUIET_NANOSECONDS_PER_BYTE: u64 = 2;
+const RUNNING_INTERVALS: RangeInclusive<Nanos> = 4 * MILLISECOND..=100 * MILLISECOND;
+const QUIET_INTERVALS: RangeInclusive<Nanos> = 20 * MILLISECOND..=SECOND;
+/// A dip that is shorter is not reported. There is one whenever a program ends, as its memory
+/// leaves the pool before the kernel has freed it.
+const SHORTEST_DIP: Nanos = 50 * MILLISECOND;
 
 pub struct Elastic {
     limits: Limits,
@@ -37,10 +46,15 @@ pub struct Elastic {
     /// What the limits allow.
     allowance: u64,
     least_budget: u64,
+    /// The start of the present span of [`SHORTEST_DIP`], and the highest budget in it.
+    span: (Nanos, u64),
     greatest_budget: u64,
     is_spread: bool,
 
     read_at: Nanos,
+    glanced_at: Nanos,
+    /// The readings whose limits could fill before the next, if glances were all that came between.
+    near: Vec<Reading>,
     /// The least that is free under any limit, and the lowest limit.
     free: u64,
     lowest_limit: u64,
@@ -62,6 +76,15 @@ fn scale(bytes: u64, factor: f64) -> u64 {
     (bytes as f64 * factor) as u64
 }
 
+/// What a reading may be off by.
+fn noise(reading: &Reading) -> u64 {
+    reserve::least(reading.limit) / 16
+}
+
+fn within(interval: Nanos, bounds: RangeInclusive<Nanos>) -> Nanos {
+    interval.clamp(*bounds.start(), *bounds.end())
+}
+
 impl Elastic {
     pub fn new(ceiling: Option<u64>) -> Self {
         let limits = Limits::of_this_process();
@@ -72,9 +95,12 @@ impl Elastic {
             ceiling,
             allowance: u64::MAX,
             least_budget: u64::MAX,
+            span: (0, u64::MAX),
             greatest_budget: 0,
             is_spread: false,
             read_at: 0,
+            glanced_at: 0,
+            near: Vec::new(),
             free: u64::MAX,
             lowest_limit: u64::MAX,
             is_changing: false,
@@ -111,11 +137,12 @@ impl Elastic {
 
     /// Adds the budget, and what the kernel has killed.
     pub fn describe(&self, stats: Stats) -> Stats {
+        let budget_bytes = self.ceiling.unwrap_or(self.greatest_budget);
         let (oom_kills, filled_by) = self.witness.kills(&self.limits);
         Stats {
-            budget_bytes: self.ceiling.unwrap_or(self.greatest_budget),
+            budget_bytes,
             present_budget_bytes: self.budget(),
-            least_budget_bytes: self.least_budget.min(self.budget()),
+            least_budget_bytes: self.least_budget.min(budget_bytes),
             oom_kills,
             filled_by,
             ..stats
@@ -125,6 +152,7 @@ impl Elastic {
     /// Returns whether a limit is nearly full, and fuller than it has been of late.
     fn read(&mut self, now: Nanos, pool: &Holdings) -> bool {
         let elapsed = now - std::mem::replace(&mut self.read_at, now);
+        self.glanced_at = now;
         // Without a descriptor to spare, the last reading is the best that there is.
         let readings = self.limits.read().unwrap_or_default();
         let Some(fullest) = readings.iter().min_by_key(|reading| reading.free()) else {
@@ -140,13 +168,41 @@ impl Elastic {
             self.lowest_limit = self.lowest_limit.min(reading.limit);
         }
         // Each fall stalls the programs, so the budget does not rise with the readings' noise.
-        let least_reserve = reserve::least(fullest.limit);
-        let noise = least_reserve / 16;
+        let noise = noise(fullest);
         self.allowance = (self.allowance).clamp(allowance.saturating_sub(noise), allowance);
         self.greatest_budget = self.greatest_budget.max(self.budget());
         self.is_changing = self.free.abs_diff(fullest.free()) > noise;
         self.free = fullest.free();
-        self.witness.note(now, &self.limits, fullest, pool) && self.free < 3 * least_reserve
+        let is_near = |reading: &Reading| {
+            reading.free() * QUIET_NANOSECONDS_PER_BYTE < *QUIET_INTERVALS.end()
+        };
+        self.near = readings.iter().copied().filter(is_near).collect();
+        self.witness.note(now, &self.limits, fullest, pool)
+            && self.free < 3 * reserve::least(fullest.limit)
+    }
+
+    /// Whether a glance shows that the last reading still holds.
+    fn is_unchanged(&mut self, now: Nanos) -> bool {
+        self.glanced_at = now;
+        let holds = |reading: &Reading| {
+            let (before, present) = (
+                reading.anonymous + reading.shared,
+                self.limits.glance(reading.level),
+            );
+            present.is_ok_and(|present| present.abs_diff(before) <= noise(reading))
+        };
+        !self.is_changing
+            && now < self.read_at + QUIET_INTERVALS.end()
+            && self.near.iter().all(holds)
+    }
+
+    fn note_dip(&mut self, now: Nanos) {
+        let (budget, (start, highest)) = (self.budget(), self.span);
+        self.span.1 = highest.max(budget);
+        if now >= start + SHORTEST_DIP {
+            self.least_budget = self.least_budget.min(self.span.1);
+            self.span = (now, budget);
+        }
     }
 
     fn learn_need(&mut self, now: Nanos, stats: &Stats) -> f64 {
@@ -179,12 +235,16 @@ impl Pager {
         if !has_grown && due.is_none_or(|due| due > now) {
             return due;
         }
+        if !has_grown && self.watch.is_dozing() && self.elastic.is_unchanged(now) {
+            return self.next_reading();
+        }
         let was_engaged = self.watch.is_engaged();
         let pool = self.holdings(now);
         self.elastic.smallest_size = size;
         if self.elastic.read(now, &pool) {
             self.elastic.witness.bequeath(|| self.pool_stats());
         }
+        self.elastic.note_dip(now);
         self.apply_budget();
         match self.watch.is_engaged() && !was_engaged {
             true => Some(now),
@@ -193,33 +253,33 @@ impl Pager {
     }
 
     pub(super) fn apply_budget(&mut self) {
-        let budget = self.elastic.budget();
-        if self.watch.is_engaged() {
-            self.elastic.least_budget = self.elastic.least_budget.min(budget);
-        }
-        self.core.set_budget(pages_in(budget));
+        self.core.set_budget(pages_in(self.elastic.budget()));
         self.expect_growth(0);
     }
 
     /// A pool that is idle and has nothing to give need not know the limits.
     fn next_reading(&self) -> Option<Nanos> {
         let elastic = &self.elastic;
-        // Memory is expected to fill at 4 bytes a nanosecond, or at 1 where all has been quiet.
-        let interval = if !self.watch.is_dozing() {
-            // Until the pool engages, its own growth passes it by too.
+        if !self.watch.is_dozing() {
+            // Until the pool engages, nothing counts the steps of its own growth.
             let unseen = match self.watch.is_engaged() {
                 true => elastic.free,
                 false => elastic.free.min(elastic.lowest_limit / STEPS),
             };
-            (unseen / 4).clamp(SHORTEST_INTERVAL, 100 * MILLISECOND)
-        } else if self.held_bytes() <= MIN_BUDGET_BYTES {
-            return None;
-        } else if elastic.is_changing {
-            (elastic.free / 4).clamp(SHORTEST_INTERVAL, SECOND)
-        } else {
-            elastic.free.clamp(20 * MILLISECOND, SECOND)
+            return Some(
+                elastic.read_at + within(unseen / BYTES_PER_NANOSECOND, RUNNING_INTERVALS),
+            );
+        }
+        let interval = match elastic.is_changing {
+            true => (elastic.free / BYTES_PER_NANOSECOND)
+                .max(*RUNNING_INTERVALS.start())
+                .min(*QUIET_INTERVALS.end()),
+            false => within(
+                elastic.free.saturating_mul(QUIET_NANOSECONDS_PER_BYTE),
+                QUIET_INTERVALS,
+            ),
         };
-        Some(elastic.read_at + interval)
+        (self.held_bytes() > MIN_BUDGET_BYTES).then_some(elastic.glanced_at + interval)
     }
 
     fn held_bytes(&self) -> u64 {

@@ -68,9 +68,10 @@ impl Reserve {
 
         let share = (pool.resident as f64 / reading.limit.max(1) as f64).min(1.0);
         let modesty = 1.0 + share / 2.0 + (1.0 - pool.need) * 0.75;
-        let reserve = scale(least, modesty) + surge.max(self.fright).min(reading.limit / 3);
-        let taken = anonymous + unpageable + mapped_files(reading, pool) + reserve;
-        (reading.limit + pool.resident).saturating_sub(taken)
+        let taken = anonymous + unpageable + mapped_files(reading, pool) + scale(least, modesty);
+        let at_rest = (reading.limit + pool.resident).saturating_sub(taken);
+        // The growth may end at any moment, and the programs should not thrash for nothing.
+        at_rest - surge.max(self.fright).min(at_rest / 2)
     }
 
     fn surge(&mut self, elapsed: Nanos, unpageable: u64) -> u64 {
@@ -161,7 +162,7 @@ mod tests {
         };
         let growing: Vec<_> = (0..=64).map(|step| free_after(2 * step * MIB)).collect();
         let resting: Vec<_> = (0..300).map(|_| free_after(128 * MIB)).collect();
-        assert!(growing[64] > 75 && resting[299] < 32, "{growing:?}");
+        assert!(growing[64] > 70 && resting[299] < 32, "{growing:?}");
     }
 
     #[test]
