@@ -211,7 +211,7 @@ fn kills(count: u64) -> Option<String> {
 fn filling(filling: &Filling) -> String {
     let mut kinds = [
         (filling.pool_bytes, "of the pool's pages"),
-        (filling.bookkeeping_bytes, "of its bookkeeping"),
+        (filling.bookkeeping_bytes, "of the pager's bookkeeping"),
         (filling.stack_and_file_bytes, "of stacks and file mappings"),
         (filling.shared_bytes, "of tmpfs files and shared memory"),
         (filling.kernel_bytes, "of page tables and kernel memory"),

@@ -22,7 +22,7 @@ const DEFAULT_READAHEAD_PAGES: u32 = 8;
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Pool options")]
 pub struct PoolOptions {
-    /// How much to keep in RAM: a size such as 128M or 1.5G, or a percentage of the machine's or
+    /// The most to keep in RAM: a size such as 128M or 1.5G, or a percentage of the machine's or
     /// the container's memory [default: follow what is free]
     #[arg(
         long,

@@ -30,6 +30,8 @@ const MARGIN_BYTES: u64 = 24 << 20;
 const LIMIT_MARGIN_BYTES: u64 = 64 << 20;
 /// The fastest that programs are expected to grow.
 const BYTES_PER_NANOSECOND: u64 = 4;
+/// The same for one thread in one system call.
+const CALL_BYTES_PER_NANOSECOND: u64 = 2;
 const SHORTEST_INTERVAL: Nanos = 3 * MILLISECOND;
 const ENGAGED_INTERVAL: Nanos = 10 * MILLISECOND;
 const LONGEST_INTERVAL: Nanos = 100 * MILLISECOND;
@@ -44,7 +46,7 @@ const ALARM_AFTER: Duration = Duration::from_millis(1);
 pub struct Watch {
     is_engaged: bool,
     is_dozing: bool,
-    /// `None` while there are no programs.
+    /// `None` while only an alarm wakes it.
     next_look: Option<Nanos>,
     alarms: Option<Alarms>,
     set_alarms: Vec<Alarm>,
@@ -86,6 +88,10 @@ impl Watch {
 
     pub fn is_engaged(&self) -> bool {
         self.is_engaged
+    }
+
+    pub fn look_at_once(&mut self) {
+        self.next_look = Some(0);
     }
 
     pub fn wake(&mut self) {
@@ -217,8 +223,9 @@ impl Pager {
         }
         let room = (self.elastic.budget()).saturating_sub(self.watch.anonymous_bytes);
         let interval = match self.watch.is_engaged {
+            true if self.is_negligible() => return None,
             true => ENGAGED_DOZE,
-            false => room / BYTES_PER_NANOSECOND,
+            false => room / CALL_BYTES_PER_NANOSECOND,
         };
         Some(now + interval.max(REST * programs).clamp(SHORTEST_DOZE, SECOND))
     }

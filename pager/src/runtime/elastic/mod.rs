@@ -35,6 +35,7 @@ const QUIET_INTERVALS: RangeInclusive<Nanos> = 20 * MILLISECOND..=SECOND;
 /// A dip that is shorter is not reported. There is one whenever a program ends, as its memory
 /// leaves the pool before the kernel has freed it.
 const SHORTEST_DIP: Nanos = 50 * MILLISECOND;
+const NEGLIGIBLE_BYTES: u64 = 32 * MIB;
 
 pub struct Elastic {
     limits: Limits,
@@ -246,10 +247,13 @@ impl Pager {
         }
         self.elastic.note_dip(now);
         self.apply_budget();
-        match self.watch.is_engaged() && !was_engaged {
-            true => Some(now),
-            false => self.next_reading(),
+        // The change may be a program's own, in a system call that holds its alarm back.
+        let is_suspect = self.watch.is_dozing() && self.elastic.is_changing;
+        if is_suspect || self.watch.is_engaged() != was_engaged {
+            self.watch.look_at_once();
+            return Some(now);
         }
+        self.next_reading()
     }
 
     pub(super) fn apply_budget(&mut self) {
@@ -257,7 +261,11 @@ impl Pager {
         self.expect_growth(0);
     }
 
-    /// A pool that is idle and has nothing to give need not know the limits.
+    /// Whether the pool holds too little to matter to anyone. If it is idle too, it never wakes.
+    pub(super) fn is_negligible(&self) -> bool {
+        self.held_bytes() <= NEGLIGIBLE_BYTES.min(self.elastic.free / STEPS)
+    }
+
     fn next_reading(&self) -> Option<Nanos> {
         let elastic = &self.elastic;
         if !self.watch.is_dozing() {
@@ -271,6 +279,7 @@ impl Pager {
             );
         }
         let interval = match elastic.is_changing {
+            _ if self.held_bytes() <= MIN_BUDGET_BYTES => *QUIET_INTERVALS.end(),
             true => (elastic.free / BYTES_PER_NANOSECOND)
                 .max(*RUNNING_INTERVALS.start())
                 .min(*QUIET_INTERVALS.end()),
@@ -279,7 +288,7 @@ impl Pager {
                 QUIET_INTERVALS,
             ),
         };
-        (self.held_bytes() > MIN_BUDGET_BYTES).then_some(elastic.glanced_at + interval)
+        (!self.is_negligible()).then_some(elastic.glanced_at + interval)
     }
 
     fn held_bytes(&self) -> u64 {
