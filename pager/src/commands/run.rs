@@ -74,6 +74,11 @@ impl Run {
         let kills = Kills::from_now();
         let finished = self.job(program, shim, &Pool::joinable(name)?)?;
         let stats = match finished.stats {
+            Err(ClientError::Ended(_))
+                if finished.status.signal() == Some(SIGKILL) && kills.count() > 0 =>
+            {
+                return Err(Failure::new(PAGER_KILLED.to_owned()));
+            }
             Err(ClientError::Ended(_)) if finished.status.signal() == Some(SIGKILL) => {
                 return Err(Failure::new(format!(
                     "the pager of pool {name} ended, so its programs were stopped\n  \

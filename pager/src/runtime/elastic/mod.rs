@@ -1,14 +1,11 @@
 //! Keeps the budget within what the cgroups and the machine have room for.
-//!
-//! The kernel gives no warning that an unprivileged process could get in time, so the limits are
-//! read: whenever the pool has grown by a step, and before others could use up what is free.
 
 mod limits;
+mod pace;
 mod reserve;
 mod witness;
 
 use std::fs::{self, File};
-use std::ops::RangeInclusive;
 
 use hybridswap_core::stats::Stats;
 use hybridswap_core::{Nanos, PAGE_SIZE};
@@ -21,21 +18,12 @@ use witness::Witness;
 const MIB: u64 = 1 << 20;
 /// The most that a process is taken to cost outside the budget.
 const PROCESS_BYTES: u64 = MIB / 2;
-/// The pool grows by at most this part of a limit between two readings.
-const STEPS: u64 = 64;
 /// A pool that stalls for this share of the time needs memory as much as any.
 const NEEDY_STALL: f64 = 0.1;
 const NEED_MEMORY: Nanos = SECOND / 2;
-/// The fastest that memory is expected to fill.
-const BYTES_PER_NANOSECOND: u64 = 4;
-/// Where all has been quiet, it is expected to begin at 500 MB/s at most.
-const QUIET_NANOSECONDS_PER_BYTE: u64 = 2;
-const RUNNING_INTERVALS: RangeInclusive<Nanos> = 4 * MILLISECOND..=100 * MILLISECOND;
-const QUIET_INTERVALS: RangeInclusive<Nanos> = 20 * MILLISECOND..=SECOND;
 /// A dip that is shorter is not reported. There is one whenever a program ends, as its memory
 /// leaves the pool before the kernel has freed it.
 const SHORTEST_DIP: Nanos = 50 * MILLISECOND;
-const NEGLIGIBLE_BYTES: u64 = 32 * MIB;
 
 pub struct Elastic {
     limits: Limits,
@@ -54,7 +42,7 @@ pub struct Elastic {
 
     read_at: Nanos,
     glanced_at: Nanos,
-    /// The readings whose limits could fill before the next, if glances were all that came between.
+    /// The readings that an idle pool checks with a glance.
     near: Vec<Reading>,
     /// The least that is free under any limit, and the lowest limit.
     free: u64,
@@ -80,10 +68,6 @@ fn scale(bytes: u64, factor: f64) -> u64 {
 /// What a reading may be off by.
 fn noise(reading: &Reading) -> u64 {
     reserve::least(reading.limit) / 16
-}
-
-fn within(interval: Nanos, bounds: RangeInclusive<Nanos>) -> Nanos {
-    interval.clamp(*bounds.start(), *bounds.end())
 }
 
 impl Elastic {
@@ -174,27 +158,9 @@ impl Elastic {
         self.greatest_budget = self.greatest_budget.max(self.budget());
         self.is_changing = self.free.abs_diff(fullest.free()) > noise;
         self.free = fullest.free();
-        let is_near = |reading: &Reading| {
-            reading.free() * QUIET_NANOSECONDS_PER_BYTE < *QUIET_INTERVALS.end()
-        };
-        self.near = readings.iter().copied().filter(is_near).collect();
+        self.near = readings.iter().copied().filter(pace::is_near).collect();
         self.witness.note(now, &self.limits, fullest, pool)
             && self.free < 3 * reserve::least(fullest.limit)
-    }
-
-    /// Whether a glance shows that the last reading still holds.
-    fn is_unchanged(&mut self, now: Nanos) -> bool {
-        self.glanced_at = now;
-        let holds = |reading: &Reading| {
-            let (before, present) = (
-                reading.anonymous + reading.shared,
-                self.limits.glance(reading.level),
-            );
-            present.is_ok_and(|present| present.abs_diff(before) <= noise(reading))
-        };
-        !self.is_changing
-            && now < self.read_at + QUIET_INTERVALS.end()
-            && self.near.iter().all(holds)
     }
 
     fn note_dip(&mut self, now: Nanos) {
@@ -225,70 +191,9 @@ impl Pager {
         self.elastic.witness.bequeath(|| self.pool_stats());
     }
 
-    /// Returns when to call again.
-    pub(super) fn follow_limits(&mut self, now: Nanos) -> Option<Nanos> {
-        let size = (self.core.resident_pages() * PAGE_SIZE) as u64
-            + self.roster.programs.len() as u64 * PROCESS_BYTES;
-        let elastic = &mut self.elastic;
-        elastic.smallest_size = elastic.smallest_size.min(size);
-        let has_grown = size - elastic.smallest_size >= elastic.lowest_limit / STEPS;
-        let due = self.next_reading();
-        if !has_grown && due.is_none_or(|due| due > now) {
-            return due;
-        }
-        if !has_grown && self.watch.is_dozing() && self.elastic.is_unchanged(now) {
-            return self.next_reading();
-        }
-        let was_engaged = self.watch.is_engaged();
-        let pool = self.holdings(now);
-        self.elastic.smallest_size = size;
-        if self.elastic.read(now, &pool) {
-            self.elastic.witness.bequeath(|| self.pool_stats());
-        }
-        self.elastic.note_dip(now);
-        self.apply_budget();
-        // The change may be a program's own, in a system call that holds its alarm back.
-        let is_suspect = self.watch.is_dozing() && self.elastic.is_changing;
-        if is_suspect || self.watch.is_engaged() != was_engaged {
-            self.watch.look_at_once();
-            return Some(now);
-        }
-        self.next_reading()
-    }
-
     pub(super) fn apply_budget(&mut self) {
         self.core.set_budget(pages_in(self.elastic.budget()));
         self.expect_growth(0);
-    }
-
-    /// Whether the pool holds too little to matter to anyone. If it is idle too, it never wakes.
-    pub(super) fn is_negligible(&self) -> bool {
-        self.held_bytes() <= NEGLIGIBLE_BYTES.min(self.elastic.free / STEPS)
-    }
-
-    fn next_reading(&self) -> Option<Nanos> {
-        let elastic = &self.elastic;
-        if !self.watch.is_dozing() {
-            // Until the pool engages, nothing counts the steps of its own growth.
-            let unseen = match self.watch.is_engaged() {
-                true => elastic.free,
-                false => elastic.free.min(elastic.lowest_limit / STEPS),
-            };
-            return Some(
-                elastic.read_at + within(unseen / BYTES_PER_NANOSECOND, RUNNING_INTERVALS),
-            );
-        }
-        let interval = match elastic.is_changing {
-            _ if self.held_bytes() <= MIN_BUDGET_BYTES => *QUIET_INTERVALS.end(),
-            true => (elastic.free / BYTES_PER_NANOSECOND)
-                .max(*RUNNING_INTERVALS.start())
-                .min(*QUIET_INTERVALS.end()),
-            false => within(
-                elastic.free.saturating_mul(QUIET_NANOSECONDS_PER_BYTE),
-                QUIET_INTERVALS,
-            ),
-        };
-        (!self.is_negligible()).then_some(elastic.glanced_at + interval)
     }
 
     fn held_bytes(&self) -> u64 {
