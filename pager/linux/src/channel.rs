@@ -62,19 +62,19 @@ impl Channel {
         }
     }
 
-    /// A message, and the last descriptor that came with it.
-    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> nix::Result<(&'a [u8], Option<OwnedFd>)> {
+    /// A message, and the descriptors that came with it.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> nix::Result<(&'a [u8], Vec<OwnedFd>)> {
         // There is room for as many as the kernel passes, so that none is left open unseen.
         let mut space = nix::cmsg_space!([RawFd; 253]);
         let (socket, mut parts) = (self.0.as_raw_fd(), [IoSliceMut::new(buffer)]);
         let flags = MsgFlags::MSG_CMSG_CLOEXEC;
         let message = socket::recvmsg::<()>(socket, &mut parts, Some(&mut space), flags)?;
-        let mut enclosed = None;
+        let mut enclosed = Vec::new();
         for control in message.cmsgs()? {
             if let ControlMessageOwned::ScmRights(descriptors) = control {
                 for descriptor in descriptors {
                     // SAFETY: the descriptor is new, and nothing else owns it.
-                    enclosed = Some(unsafe { OwnedFd::from_raw_fd(descriptor) });
+                    enclosed.push(unsafe { OwnedFd::from_raw_fd(descriptor) });
                 }
             }
         }

@@ -11,6 +11,7 @@ pub mod peer;
 pub mod poller;
 pub mod process;
 pub mod processors;
+pub mod quirks;
 pub mod ring;
 pub mod shared;
 pub mod transfer;

@@ -1,9 +1,9 @@
 //! What another process has mapped, and which of its pages are in memory.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Seek};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
 use hybridswap_shim::abi::PAGE;
@@ -25,6 +25,10 @@ pub struct Mapping {
     pub is_registered: bool,
     /// It has both `MADV_RANDOM` and `MADV_NOHUGEPAGE`, by which the shim marks stacks.
     pub is_marked: bool,
+    /// It is a thread's stack as glibc makes one, or else looks just like it.
+    pub is_above_guard: bool,
+    is_accessible: bool,
+    has_small_pages: bool,
     pub dont_fork: bool,
     pub wipe_on_fork: bool,
 }
@@ -44,12 +48,20 @@ impl Mapping {
         })
     }
 
+    /// `MAP_STACK` forbids huge pages, for the guard too.
+    fn has_guard(&self, below: &Self) -> bool {
+        let is_guard = !below.is_accessible && below.range.end == self.range.start;
+        is_guard && below.has_small_pages && self.has_small_pages
+    }
+
     fn read_flags(&mut self, flags: &[u8]) {
         let has = |flag: &[u8; 2]| words(flags).any(|word| word == flag);
         // It grows down, or the kernel may drop its pages.
         self.is_plain_anonymous &= !has(b"gd") && !has(b"dp");
         self.is_registered = has(b"um");
-        self.is_marked = has(b"rr") && has(b"nh");
+        self.has_small_pages = has(b"nh");
+        self.is_accessible = has(b"rd");
+        self.is_marked = has(b"rr") && self.has_small_pages;
         self.dont_fork = has(b"dc");
         self.wipe_on_fork = has(b"wf");
     }
@@ -74,6 +86,8 @@ fn parse(mut text: impl BufRead) -> io::Result<Vec<Mapping>> {
                     mapping.anonymous_bytes = kibibytes.unwrap_or(0) << 10;
                 } else if let Some(flags) = line.strip_prefix(b"VmFlags:") {
                     mapping.read_flags(flags);
+                    mapping.is_above_guard =
+                        mappings.last().is_some_and(|it| mapping.has_guard(it));
                     mappings.extend(current.take());
                 }
             }
@@ -86,15 +100,28 @@ fn parse(mut text: impl BufRead) -> io::Result<Vec<Mapping>> {
 /// The address space that a process had when this was opened. Rights are checked only then.
 pub struct Maps {
     smaps: File,
-    pagemap: File,
+    /// It is closed to a process itself, if that was forked after a change of user.
+    pagemap: Option<File>,
 }
 
 impl Maps {
     pub fn open(pid: u32) -> io::Result<Self> {
         Ok(Self {
             smaps: File::open(format!("/proc/{pid}/smaps"))?,
-            pagemap: File::open(format!("/proc/{pid}/pagemap"))?,
+            pagemap: Some(File::open(format!("/proc/{pid}/pagemap"))?),
         })
+    }
+
+    /// From the files that a process has opened itself.
+    pub fn accept(smaps: OwnedFd, pagemap: Option<OwnedFd>) -> Option<Self> {
+        Some(Self {
+            smaps: from_own_proc(smaps, "smaps")?,
+            pagemap: pagemap.and_then(|pagemap| from_own_proc(pagemap, "pagemap")),
+        })
+    }
+
+    fn pagemap(&self) -> nix::Result<&File> {
+        self.pagemap.as_ref().ok_or(Errno::EACCES)
     }
 
     pub fn mappings(&self) -> io::Result<Vec<Mapping>> {
@@ -127,7 +154,7 @@ impl Maps {
             // What to invert, what to require, of what to require any, and what to report.
             fields[8..].copy_from_slice(&[ZERO_PAGE, ZERO_PAGE, PRESENT_OR_SWAPPED, 0]);
             // SAFETY: `fields` is a `struct pm_scan_arg`, and its vector is `regions`.
-            let count = unsafe { request::pagemap_scan(self.pagemap.as_raw_fd(), &mut fields) }?;
+            let count = unsafe { request::pagemap_scan(self.pagemap()?.as_raw_fd(), &mut fields) }?;
             let found = &regions[..count.cast_unsigned() as usize];
             found.iter().for_each(|&[start, end, _]| each(start..end));
             match found.last() {
@@ -151,7 +178,7 @@ impl Maps {
         for start in range.clone().step_by(ENTRIES * PAGE) {
             let entries = &mut buffer[..ENTRIES.min((range.end - start) / PAGE) * ENTRY_BYTES];
             let offset = start / PAGE * ENTRY_BYTES;
-            self.pagemap.read_exact_at(entries, offset as u64)?;
+            self.pagemap()?.read_exact_at(entries, offset as u64)?;
             for (entry, address) in entries.chunks(ENTRY_BYTES).zip((start..).step_by(PAGE)) {
                 if entry[ENTRY_BYTES - 1] & PRESENT_OR_SWAPPED != 0 {
                     each(address..address + PAGE);
@@ -160,6 +187,22 @@ impl Maps {
         }
         Ok(())
     }
+}
+
+/// Any other file could block the pager, even when it is only asked for its status.
+fn from_own_proc(descriptor: OwnedFd, name: &str) -> Option<File> {
+    let mount_of = |descriptor: &OwnedFd| {
+        let text = fs::read_to_string(format!("/proc/self/fdinfo/{}", descriptor.as_raw_fd()));
+        let line = text
+            .ok()?
+            .lines()
+            .find(|line| line.starts_with("mnt_id:"))?
+            .to_owned();
+        Some(line)
+    };
+    let own = File::open("/proc/self/smaps").ok()?.into();
+    let path = fs::read_link(format!("/proc/self/fd/{}", descriptor.as_raw_fd())).ok()?;
+    (mount_of(&descriptor)? == mount_of(&own)? && path.ends_with(name)).then(|| descriptor.into())
 }
 
 #[cfg(test)]
@@ -187,6 +230,17 @@ mod tests {
             assert_eq!(mapping.range, 0x1000..0x3000);
             assert_eq!(mapping.anonymous_bytes, 8192);
         }
+    }
+
+    #[test]
+    fn only_the_kernel_s_own_file_is_accepted() {
+        let folder = std::env::temp_dir().join(format!("hybridswap-maps-{}", std::process::id()));
+        fs::create_dir(&folder).unwrap();
+        let forged = File::create(folder.join("smaps")).unwrap();
+        assert!(Maps::accept(forged.into(), None).is_none());
+        fs::remove_dir_all(folder).unwrap();
+        let accepts = |path| Maps::accept(File::open(path).unwrap().into(), None).is_some();
+        assert!(accepts("/proc/self/smaps") && !accepts("/proc/self/status"));
     }
 
     #[test]

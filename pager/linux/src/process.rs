@@ -26,25 +26,30 @@ impl PidFd {
         Ok(Self(unsafe { OwnedFd::from_raw_fd(descriptor) }))
     }
 
+    /// The id of the process of a pidfd that came from elsewhere.
+    pub fn identify(descriptor: &OwnedFd) -> io::Result<u32> {
+        let text = fs::read_to_string(format!("/proc/self/fdinfo/{}", descriptor.as_raw_fd()))?;
+        let pid = text.lines().find_map(|line| line.strip_prefix("Pid:"));
+        let pid = pid.and_then(|pid| pid.trim().parse().ok());
+        Ok(pid.filter(|&pid| pid != 0).ok_or(Errno::ESRCH)?)
+    }
+
     pub fn has_ended(&self) -> bool {
         let mut watched = [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
         poll(&mut watched, PollTimeout::ZERO) == Ok(1)
     }
 
     pub fn kill(&self) -> nix::Result<()> {
-        let (process, no_details) = (self.0.as_raw_fd(), ptr::null::<libc::siginfo_t>());
-        // SAFETY: the details may be null.
-        Errno::result(unsafe {
-            libc::syscall(
-                libc::SYS_pidfd_send_signal,
-                process,
-                libc::SIGKILL,
-                no_details,
-                0,
-            )
-        })
-        .map(drop)
+        kill(self.0.as_fd())
     }
+}
+
+/// `process` is a pidfd, or a process's folder in `/proc`.
+pub(crate) fn kill(process: BorrowedFd<'_>) -> nix::Result<()> {
+    let (call, no_details) = (libc::SYS_pidfd_send_signal, ptr::null::<libc::siginfo_t>());
+    // SAFETY: the details may be null.
+    let result = unsafe { libc::syscall(call, process.as_raw_fd(), libc::SIGKILL, no_details, 0) };
+    Errno::result(result).map(drop)
 }
 
 impl AsFd for PidFd {
@@ -71,6 +76,8 @@ pub struct Status {
     pub locked_bytes: u64,
     /// For io_uring's registered buffers, RDMA and the like.
     pub pinned_bytes: u64,
+    /// Of the executable alone.
+    pub code_bytes: u64,
     /// The kernel gives no sizes for a thread that has ended.
     has_memory: bool,
 }
@@ -91,6 +98,7 @@ impl Status {
                 "Threads" => status.threads = number(0),
                 "VmLck" => (status.locked_bytes, status.has_memory) = (number(0) << 10, true),
                 "VmPin" => status.pinned_bytes = number(0) << 10,
+                "VmExe" => status.code_bytes = number(0) << 10,
                 "RssAnon" => status.anonymous_bytes = number(0) << 10,
                 "RssShmem" => status.shared_bytes = number(0) << 10,
                 _ => {}

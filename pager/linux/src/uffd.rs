@@ -237,6 +237,15 @@ impl Uffd {
         }
     }
 
+    /// Whether the page at `address` is registered for paging. Fails while an event is unread.
+    pub fn is_registered(&self, address: usize) -> nix::Result<bool> {
+        let result = self.0.remove_write_protection(at(address), PAGE, true);
+        match result.map_err(errno) {
+            Err(Errno::EAGAIN) => Err(Errno::EAGAIN),
+            result => Ok(result.is_ok()),
+        }
+    }
+
     /// Whether the last user of the address space has exited or executed another program.
     pub fn has_gone(&self) -> bool {
         /// Any address will do that is valid, and at which nothing is write-protected.

@@ -1,6 +1,6 @@
 //! What the shim and the pager say to each other.
 //!
-//! A program's *agent* thread connects to the pool's socket, sends a [`Hello`] and gets a
+//! A program's *agent* connects to the pool's socket, sends a [`Hello`] and gets a
 //! [`Verdict`]. From then on the socket carries one-byte [`Order`]s and [`Report`]s, whose details
 //! are in the [`Shared`] memory. The *hooks* have no descriptor, since a program may close any. A
 //! hook writes its [`Call`] to the shared memory and touches a *bell*: a missing page, on which
@@ -11,7 +11,13 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
 /// Changes whenever anything in this file does.
-pub const VERSION: u64 = 3;
+pub const VERSION: u64 = 4;
+/// Linked programs carry their release's shim, and must still be able to join. That one's agent is
+/// a thread. So codes and places that it knows never change.
+const THREAD_VERSION: u64 = 3;
+
+/// What `ps` shows for an agent.
+pub const AGENT_NAME: &core::ffi::CStr = c"hswap-agent";
 
 pub const PAGE: usize = 4096;
 /// The most pages in one take.
@@ -55,8 +61,8 @@ codes! {
     Order {
         /// Send the pages that [`Shared::take`] lists down the pipe.
         Take,
-        /// Give up the rights that the program has given up.
-        DropRights,
+        /// End, since the program has, or has executed another.
+        Leave,
     }
 }
 
@@ -99,14 +105,13 @@ codes! {
         Grown,
         /// Something that cannot be paged has taken the range's place, without an event.
         Replaced,
-        /// A mapping over the range has failed. If the last unmap event was for that range and
-        /// dropped pages that were out, the answer is the address of one.
-        NotReplaced,
+        /// The open [`Attempt`] has failed.
+        AttemptFailed,
         /// The range is about to be filled, which may be reason to engage.
         Populating,
         /// The range has been mapped for writing, which may be reason to engage too.
         Reserved,
-        /// The kernel writes here when a thread exits, and cannot wait for a pager then.
+        /// The kernel writes here at moments when it cannot wait for a pager.
         Pin,
         DontFork,
         DoFork,
@@ -119,8 +124,8 @@ codes! {
         ForkEnd,
         /// The program is about to choose its own processors, so no thread may be [`Confined`].
         ChooseProcessors,
-        /// Pass [`Order::DropRights`] on.
-        DropRights,
+        /// Pass [`Order::Leave`] on.
+        Leave,
         /// The answer is the process's id as the pager sees it.
         Identify,
         HintNormal,
@@ -128,6 +133,8 @@ codes! {
         HintRandom,
         HintNeededSoon,
         HintCold,
+        /// The answer is 1 if the range starts in paged memory.
+        IsPaged,
     }
 }
 
@@ -156,11 +163,15 @@ pub struct Hello<'a> {
     pub ticket: u64,
     /// As the program sees it, which differs inside a pid namespace.
     pub pid: u64,
+    /// Changes when the process executes another program.
+    pub image: u64,
     /// A page that every fork wipes. On a fork event the pager puts the ticket at its start.
     pub identity: usize,
     pub area: Area,
     /// The program has no hooks, and only what it announces may be paged.
     pub is_linked: bool,
+    /// From [`Enclosed::presence`].
+    pub enclosed: u64,
     /// The text of `HYBRIDSWAP_QOS`.
     pub bound: &'a [u8],
 }
@@ -176,6 +187,8 @@ impl<'a> Hello<'a> {
             identity,
             area,
             self.is_linked.into(),
+            self.image,
+            self.enclosed,
         ];
         let header = words.into_iter().flat_map(u64::to_ne_bytes);
         let bytes = header.chain(self.bound.iter().copied());
@@ -198,16 +211,69 @@ impl<'a> Hello<'a> {
             let address = usize::try_from(word).ok()?;
             (address % PAGE == 0 && address < 1 << 56).then_some(address)
         };
-        word().filter(|&version| version == VERSION)?;
-        Some(Self {
+        let is_thread = match word()? {
+            VERSION => false,
+            THREAD_VERSION => true,
+            _ => return None,
+        };
+        let mut hello = Self {
             key: word()?,
             ticket: word()?,
             pid: word()?,
             identity: address(word()?)?,
             area: Area(address(word()?)?),
             is_linked: word()? != 0,
-            bound: bytes,
-        })
+            image: 0,
+            // At most a userfaultfd.
+            enclosed: 0b10,
+            bound: &[],
+        };
+        if !is_thread {
+            (hello.image, hello.enclosed) = (word()?, word()?);
+        }
+        hello.bound = bytes;
+        (hello.is_linked || !is_thread).then_some(hello)
+    }
+}
+
+/// The descriptors that come with a [`Hello`].
+pub struct Enclosed<Descriptor> {
+    /// A pidfd, unless the agent is a thread. The socket's credentials name only the agent.
+    pub program: Option<Descriptor>,
+    pub uffd: Option<Descriptor>,
+    pub smaps: Option<Descriptor>,
+    pub pagemap: Option<Descriptor>,
+}
+
+impl<Descriptor> Enclosed<Descriptor> {
+    pub fn list(&self) -> [Option<Descriptor>; 4]
+    where
+        Descriptor: Copy,
+    {
+        [self.program, self.uffd, self.smaps, self.pagemap]
+    }
+
+    /// A bit for each place of the list that is filled.
+    pub fn presence(&self) -> u64
+    where
+        Descriptor: Copy,
+    {
+        let places = self.list().into_iter().enumerate();
+        places
+            .map(|(place, it)| u64::from(it.is_some()) << place)
+            .sum()
+    }
+
+    pub fn sort(presence: u64, received: impl IntoIterator<Item = Descriptor>) -> Self {
+        let mut received = received.into_iter();
+        let [program, uffd, smaps, pagemap] =
+            core::array::from_fn(|place| (presence >> place & 1 == 1).then(|| received.next())?);
+        Self {
+            program,
+            uffd,
+            smaps,
+            pagemap,
+        }
     }
 }
 
@@ -264,13 +330,21 @@ pub struct Shared {
     pub evict_by_copy: Flag,
     /// The program has pinned or locked memory.
     pub has_pins: Flag,
-    pub agent_thread: AtomicU32,
+    /// This kernel corrupts a page that is moved while it is in the kernel's swap.
+    pub fears_swap_cache: Flag,
+    /// This kernel's `mremap` moves several mappings at once, unless they are paged.
+    pub remaps_several: Flag,
+    /// The agent has been told to leave, and no more calls are answered.
+    pub is_closed: Flag,
+    _unused: AtomicU32,
     pub confined: Confined,
     pub mailbox: Mailbox,
     pub take: Take,
     /// The table lists ranges that the agent must guard before it takes a page.
     pub must_guard: Flag,
-    pub table: Table,
+    pub attempt: Attempt,
+    pub table: Table<TABLE_RANGES>,
+    pub stacks: Stacks,
 }
 
 #[repr(C)]
@@ -319,6 +393,26 @@ impl SharedRange {
     pub fn set(&self, range: Range<usize>) {
         self.0[0].store(range.start, Relaxed);
         self.0[1].store(range.end, Relaxed);
+    }
+}
+
+/// Numbers the system calls of hooks that may unmap memory. The count is odd during one.
+#[repr(C)]
+pub struct Attempt(AtomicU32);
+
+impl Attempt {
+    pub fn begin(&self) {
+        self.0.store(self.0.load(Relaxed) | 1, Release);
+    }
+
+    pub fn end(&self) {
+        self.0
+            .store((self.0.load(Relaxed) | 1).wrapping_add(1), Release);
+    }
+
+    /// The number of the one that is under way.
+    pub fn open(&self) -> Option<u32> {
+        Some(self.0.load(Acquire)).filter(|count| count % 2 == 1)
     }
 }
 
@@ -408,12 +502,44 @@ impl Take {
 
 /// A list of ranges. Only the part in use takes memory.
 #[repr(C)]
-pub struct Table {
+pub struct Table<const RANGES: usize> {
     length: AtomicUsize,
-    ranges: [SharedRange; TABLE_RANGES],
+    ranges: [SharedRange; RANGES],
 }
 
-impl Table {
+/// Covers all addresses at which the shim has ever marked memory as not to be paged.
+pub type Stacks = Table<64>;
+
+impl<const RANGES: usize> Table<RANGES> {
+    pub const fn empty() -> Self {
+        Self {
+            length: AtomicUsize::new(0),
+            ranges: [const { SharedRange([const { AtomicUsize::new(0) }; 2]) }; RANGES],
+        }
+    }
+
+    /// Widens the nearest entry instead of adding one if the two touch, or if the table is full.
+    pub fn cover(&self, range: Range<usize>) {
+        let length = self.length.load(Relaxed).min(RANGES);
+        let gap = |entry: &SharedRange| {
+            let entry = entry.get();
+            entry
+                .start
+                .max(range.start)
+                .saturating_sub(entry.end.min(range.end))
+        };
+        match self.ranges[..length].iter().min_by_key(|entry| gap(entry)) {
+            Some(nearest) if gap(nearest) == 0 || length == RANGES => {
+                let old = nearest.get();
+                nearest.set(old.start.min(range.start)..old.end.max(range.end));
+            }
+            _ => {
+                self.ranges[length].set(range);
+                self.length.store(length + 1, Release);
+            }
+        }
+    }
+
     /// Returns whether all of them fit.
     pub fn fill(&self, mut ranges: impl Iterator<Item = Range<usize>>) -> bool {
         let mut length = 0;
@@ -439,6 +565,8 @@ mod tests {
         key: 7,
         ticket: 8,
         pid: 9,
+        image: 12,
+        enclosed: 0b101,
         identity: 10 * PAGE,
         area: Area(11 * PAGE),
         is_linked: true,
@@ -449,6 +577,60 @@ mod tests {
     fn a_hello_survives_the_wire() {
         let mut buffer = [0; MESSAGE_BYTES];
         assert_eq!(Hello::decode(HELLO.encode(&mut buffer)), Some(HELLO));
+    }
+
+    #[test]
+    fn a_program_linked_with_the_first_release_is_understood() {
+        let words = [3, 7, 8, 9, 10 * PAGE as u64, 11 * PAGE as u64, 1];
+        let mut message = [0; 7 * 8 + 3];
+        let bytes = words.into_iter().flat_map(u64::to_ne_bytes).chain(*b"70%");
+        message
+            .iter_mut()
+            .zip(bytes)
+            .for_each(|(place, byte)| *place = byte);
+        let (image, enclosed) = (0, 0b10);
+        assert_eq!(
+            Hello::decode(&message),
+            Some(Hello {
+                image,
+                enclosed,
+                ..HELLO
+            })
+        );
+
+        use core::mem::offset_of;
+        let places = [
+            offset_of!(Shared, has_pins),
+            offset_of!(Shared, mailbox),
+            offset_of!(Shared, take),
+            offset_of!(Shared, must_guard),
+            offset_of!(Shared, table),
+        ];
+        assert_eq!(places, [8, 152, 200, 2512, 2520]);
+        assert_eq!(Area(0).staging(), 533 * PAGE..789 * PAGE);
+        let calls = [
+            Call::Mapped,
+            Call::ForkBegin,
+            Call::Identify,
+            Call::HintCold,
+        ];
+        assert_eq!(calls.map(|call| call as u8), [0, 11, 15, 20]);
+    }
+
+    #[test]
+    fn descriptors_find_their_places_again() {
+        let sent = Enclosed::sort(0b1101, [4, 5, 6]);
+        assert_eq!(sent.list(), [Some(4), None, Some(5), Some(6)]);
+        assert_eq!(sent.presence(), 0b1101);
+    }
+
+    #[test]
+    fn a_full_table_still_covers_all_that_it_was_given() {
+        let table = Table::<2>::empty();
+        for range in [10..20, 100..110, 20..30, 80..90] {
+            table.cover(range);
+        }
+        assert!(table.ranges().eq([10..30, 80..110]));
     }
 
     #[test]

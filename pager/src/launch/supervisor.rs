@@ -1,15 +1,18 @@
 //! Waiting for a command, while passing on the signals that were meant for it.
 
-use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitStatus};
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
 
-use hybridswap_linux::launch;
+use hybridswap_linux::{launch, process};
+use hybridswap_shim::abi::AGENT_NAME;
 use nix::errno::Errno;
 use nix::libc::SI_KERNEL;
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal, raise};
 use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::{Pid, getpid, getsid};
 
 /// The parent of a running command. It belongs on the main thread, which adopts orphans.
@@ -93,13 +96,39 @@ impl Supervisor {
     }
 }
 
-/// Whether anything that the command started has outlived it.
+/// Whether anything that the command started has outlived it. Agents do for a moment, and are
+/// waited for.
 pub fn has_descendants() -> bool {
+    /// For the kernel to free the memory of a large program.
+    const PATIENCE: Duration = Duration::from_secs(10);
+    let (start, mut pause) = (Instant::now(), Duration::from_micros(50));
     loop {
         match launch::changed_child() {
             Ok(Some(_)) => {}
+            Ok(None) if start.elapsed() < PATIENCE && has_only_agents() => {
+                thread::sleep(pause);
+                pause += pause / 4;
+            }
             Ok(None) => return true,
             Err(_) => return false,
         }
     }
+}
+
+/// Among the main thread's children, which the pager is not.
+fn has_only_agents() -> bool {
+    let is_agent = |pid: u32| process::name(pid).as_bytes() == AGENT_NAME.to_bytes();
+    if let Ok(children) = fs::read_to_string("/proc/thread-self/children") {
+        let mut children = children.split_ascii_whitespace().flat_map(str::parse);
+        return children.all(is_agent);
+    }
+    // Not every kernel has that list. This asks for the status of each process, and reaps none.
+    let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+    let is_child = |pid: &u32| {
+        let process = Id::Pid(Pid::from_raw(pid.cast_signed()));
+        waitid(process, flags | WaitPidFlag::__WNOTHREAD) != Err(Errno::ECHILD)
+    };
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    pids.filter(is_child).all(is_agent)
 }

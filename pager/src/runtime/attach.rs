@@ -9,11 +9,15 @@ use hybridswap_core::Nanos;
 use hybridswap_core::host::Host;
 use hybridswap_core::ids::ProcessId;
 use hybridswap_linux::channel::{Channel, Listener, PagePipe};
+use hybridswap_linux::guardian::Ward;
+use hybridswap_linux::maps::Maps;
 use hybridswap_linux::peer;
+use hybridswap_linux::process::{self, PidFd};
 use hybridswap_linux::shared::SharedMemory;
 use hybridswap_linux::uffd::{self, Uffd};
+use hybridswap_protocol::text::printable;
 use hybridswap_protocol::{JobKey, PoolName, parse_bound};
-use hybridswap_shim::abi::{Hello, MESSAGE_BYTES, PAGE, Verdict};
+use hybridswap_shim::abi::{Enclosed, Hello, MESSAGE_BYTES, PAGE, Verdict};
 use nix::errno::Errno;
 
 use super::Pager;
@@ -37,6 +41,7 @@ pub struct Door {
 
 struct Caller {
     channel: Channel,
+    /// The agent's own.
     pid: u32,
     uid: u32,
 }
@@ -102,6 +107,8 @@ enum Admission {
 
 /// All that joining needs and that can fail, so that the rest cannot.
 struct Arrival {
+    pid: u32,
+    ward: Ward,
     heir: Option<ProcessId>,
     job: JobKey,
     new_uffd: Option<Uffd>,
@@ -187,6 +194,7 @@ impl Pager {
         };
         let now = self.host.now();
         let admission = hello.ok_or(Refusal::Version).and_then(|hello| {
+            let enclosed = Enclosed::sort(hello.enclosed, enclosed);
             let admission = self.admit(now, &caller, &hello, enclosed)?;
             Ok((hello, admission))
         });
@@ -202,7 +210,7 @@ impl Pager {
         now: Nanos,
         caller: &Caller,
         hello: &Hello<'_>,
-        enclosed: Option<OwnedFd>,
+        enclosed: Enclosed<OwnedFd>,
     ) -> Result<Admission, Refusal> {
         let has_ticket = |space: &Space| {
             space
@@ -227,7 +235,7 @@ impl Pager {
         if inherited.is_some_and(|space| space.is_doomed) {
             return Err(Refusal::UnknownTicket);
         }
-        let new_uffd = match enclosed {
+        let new_uffd = match enclosed.uffd {
             _ if inherited.is_some_and(|space| space.uffd.is_some()) => None,
             Some(descriptor) => Some(Uffd::accept(descriptor, self.fork_events)?),
             None => {
@@ -245,12 +253,30 @@ impl Pager {
             self.register_at_start(uffd, hello, inherited)?;
         }
         let inherited_bound = inherited.map(|space| space.bound);
-        let mut gauge = Gauge::open(caller.pid, caller.uid)?;
+        let pid = enclosed
+            .program
+            .as_ref()
+            .map_or(Ok(caller.pid), PidFd::identify)?;
+        let mut gauge = Gauge::open(pid, || Maps::accept(enclosed.smaps?, enclosed.pagemap))?;
+        // The pager would kill or look into that process on the caller's behalf.
+        if gauge.status.effective_user != caller.uid {
+            return Err(Refusal::Stranger);
+        }
         if hello.is_linked {
-            // No scan may find its memory, so the pool has to hear of each region from the start.
             gauge.maps = None;
+        } else if gauge.maps.is_none() && inherited.is_none() {
+            tracing::warn!(
+                "the pager may not read the mappings of {} (pid {pid}), so what it maps without \
+                 the C library stays outside the budget\n  \
+                 mount /proc for it, or give the pager CAP_SYS_PTRACE",
+                printable(&process::name(pid))
+            );
+        }
+        if gauge.maps.is_none() {
+            // No scan can find its memory, so the pool has to hear of each region from the start.
             self.expect_growth(self.elastic.budget());
         }
+        let ward = Ward::new(pid)?;
         let (shared, pipe) = (SharedMemory::new()?, PagePipe::new()?);
         let job = match job {
             Some(job) => job,
@@ -258,13 +284,12 @@ impl Pager {
                 .roster
                 .add_job(now, caller.uid, own_bound(hello)?, false),
         };
-        if let Some(program) = self
-            .roster
-            .enrol(caller.pid, caller.uid, job, inherited_bound)?
-        {
-            self.poller.watch(program, Token::Exit(caller.pid).into())?;
+        if let Some(program) = self.roster.enrol(pid, caller.uid, job, inherited_bound)? {
+            self.poller.watch(program, Token::Exit(pid).into())?;
         }
         Ok(Admission::Now(Box::new(Arrival {
+            pid,
+            ward,
             heir,
             job,
             new_uffd,
@@ -315,6 +340,7 @@ impl Pager {
     }
 
     fn welcome(&mut self, now: Nanos, caller: Caller, hello: &Hello<'_>, arrival: Arrival) {
+        self.dismiss_agents(|agent| agent.pid == arrival.pid && agent.image != hello.image);
         let id = arrival.heir.unwrap_or_else(|| {
             let id = self.core.attach(now);
             self.host
@@ -324,6 +350,7 @@ impl Pager {
         });
         let ((shared, memory), (pipe, pipe_end)) = (arrival.shared, arrival.pipe);
         shared.guarded.set(!self.fork_events);
+        shared.remaps_several.set(self.quirks.remaps_several);
         shared.evict_by_copy.set(self.evict_by_copy);
         let space = &mut self.host.spaces[id];
         if !self.fork_events {
@@ -341,8 +368,12 @@ impl Pager {
         }
         space.heir = None;
         space.agent = Some(Agent {
-            pid: caller.pid,
-            shares_pids: hello.pid == u64::from(caller.pid),
+            pid: arrival.pid,
+            own_pid: caller.pid,
+            image: hello.image,
+            ward: Some(arrival.ward),
+            quirks: self.quirks,
+            shares_pids: hello.pid == u64::from(arrival.pid),
             channel: caller.channel,
             pipe,
             shared,

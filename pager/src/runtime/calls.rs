@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use hybridswap_core::ids::ProcessId;
 use hybridswap_core::{Hint, PAGE_SIZE};
-use hybridswap_shim::abi::{Call, Order};
+use hybridswap_shim::abi::Call;
 
 use super::Pager;
 use super::layout::pages_of;
@@ -53,21 +53,31 @@ impl Pager {
                 self.forbid_pairing(id);
                 false
             }
-            Some(Call::DropRights) => agent.channel.send(&[Order::DropRights as u8], &[]).is_ok(),
+            Some(Call::Leave) => {
+                self.dismiss_agent(id);
+                false
+            }
             Some(Call::Identify) => return space.answer(bell, agent.pid.into()),
-            Some(Call::NotReplaced) => return self.note_failed_mapping(id, bell, &range),
+            Some(Call::AttemptFailed) => {
+                if self.settle_failure(id).is_err() {
+                    // The hook rings again.
+                    return self.host.spaces[id].wake(bell);
+                }
+                false
+            }
             Some(call) if is_valid => self.note_range(id, call, &range),
             _ => false,
         };
         self.host.spaces[id].answer(bell, answer.into());
     }
 
-    /// Returns whether the range has become paged.
+    /// Returns whether the range is paged, to the calls that ask.
     fn note_range(&mut self, id: ProcessId, call: Call, range: &Range<usize>) -> bool {
         let space = &mut self.host.spaces[id];
         let layout = &mut space.layout;
         match call {
             Call::Mapped => return self.page_new_mapping(id, range),
+            Call::IsPaged => return !layout.own_start_of(range).is_empty(),
             Call::Replaced => self.forget_range(id, range),
             Call::Populating => self.expect_growth(range.len() as u64),
             Call::Reserved => self.note_reservation(range.len() as u64),
@@ -88,24 +98,14 @@ impl Pager {
             Call::HintRandom => self.core.hint(id, pages_of(range), Hint::Random),
             Call::HintNeededSoon => self.core.hint(id, pages_of(range), Hint::NeededSoon),
             Call::HintCold => self.core.hint(id, pages_of(range), Hint::Cold),
-            Call::NotReplaced
+            Call::AttemptFailed
             | Call::ForkBegin
             | Call::ForkEnd
             | Call::ChooseProcessors
-            | Call::DropRights
+            | Call::Leave
             | Call::Identify => {}
         }
         false
-    }
-
-    fn note_failed_mapping(&mut self, id: ProcessId, bell: usize, range: &Range<usize>) {
-        let space = &mut self.host.spaces[id];
-        let lost = space.last_loss.take().filter(|loss| loss.range == *range);
-        // The memory that the kernel has put back is to be paged again.
-        if let Some(agent) = &mut space.agent {
-            agent.gauge.schedule.demand();
-        }
-        space.answer(bell, lost.map_or(0, |loss| loss.page as u64));
     }
 
     fn page_new_mapping(&mut self, id: ProcessId, range: &Range<usize>) -> bool {

@@ -51,28 +51,11 @@ impl Ending {
 }
 
 impl Pager {
-    /// The program is exiting or executing another. A child of `vfork` may still use its memory.
-    pub(super) fn lose_agent(&mut self, id: ProcessId) {
-        self.forbid_pairing(id);
-        self.cancel_waiting_take(id);
-        self.forks.cancel(id);
-        self.core.expect_fork(id, false);
-        self.core.hold_takes(id, true);
-        let space = &mut self.host.spaces[id];
-        space.agent = None;
-        // Some pages of the take may have left, and nobody can say which.
-        if space.take.is_some() {
-            self.doom(id);
-        }
-        self.read_messages(id);
-        self.ending.expect_departure(self.host.now());
-        self.remove_if_gone(id);
-    }
-
     pub(super) fn note_exit(&mut self, pid: u32) {
         let program = self.roster.programs.get(&pid);
         if program.is_some_and(|program| program.process.has_ended()) {
             let now = self.host.now();
+            self.dismiss_agents(|agent| agent.pid == pid);
             self.roster.remove_program(now, pid);
             self.ending.expect_departure(now);
         }
@@ -81,16 +64,16 @@ impl Pager {
     /// Returns when to call again.
     pub(super) fn check_departures(&mut self, now: Nanos) -> Option<Nanos> {
         if self.ending.next_check.is_some_and(|due| due <= now) {
-            let unwatched = self.host.spaces.ids_where(|space| space.agent.is_none());
-            let remaining = unwatched
-                .into_iter()
-                .filter(|&id| !self.remove_if_gone(id))
-                .count();
+            let mut remaining = self.host.spaces.ids_where(|space| space.agent.is_none());
+            remaining.retain(|&id| !self.remove_if_gone(id));
+            for &id in &remaining {
+                self.stop_if_abandoned(now, id);
+            }
             self.roster
                 .prune_jobs(now, self.host.spaces.iter().map(|(_, space)| space.job));
             let ending = &mut self.ending;
             ending.check_interval = SECOND.min(2 * ending.check_interval);
-            ending.next_check = (remaining > 0).then_some(now + ending.check_interval);
+            ending.next_check = (!remaining.is_empty()).then_some(now + ending.check_interval);
         }
         self.ending.next_check
     }
@@ -102,7 +85,7 @@ impl Pager {
         }
     }
 
-    fn remove_if_gone(&mut self, id: ProcessId) -> bool {
+    pub(super) fn remove_if_gone(&mut self, id: ProcessId) -> bool {
         let (now, space) = (self.host.now(), &self.host.spaces[id]);
         let has_gone = match (&space.uffd, &space.heir) {
             (Some(uffd), _) => uffd.has_gone(),
@@ -137,6 +120,7 @@ impl Pager {
             return;
         };
         let (job, pid) = (space.job, space.agent.as_ref().map(|agent| agent.pid));
+        let pid = pid.or(space.abandoned.as_ref().map(|it| it.pid));
         let victim = pid.map_or_else(
             || "a forked process".to_owned(),
             |pid| format!("{} (pid {pid})", printable(&process::name(pid))),
@@ -180,7 +164,7 @@ impl Pager {
     }
 
     /// Threads that wait fault again, and so get their SIGBUS.
-    fn doom(&mut self, id: ProcessId) {
+    pub(super) fn doom(&mut self, id: ProcessId) {
         const USER_ADDRESSES: std::ops::Range<usize> = 1 << 16..(1 << 47) - 4096;
         self.core.hold_takes(id, true);
         let Space {

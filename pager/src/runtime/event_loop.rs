@@ -54,6 +54,7 @@ impl Pager {
     /// Returns when there is more to do, even if nothing happens.
     fn act(&mut self) -> Option<Nanos> {
         let now = self.host.now();
+        let unmappings = self.settle_all(now);
         let watch = self.watch_programs(now);
         let limits = self.follow_limits(now);
         let departures = self.check_departures(now);
@@ -66,7 +67,7 @@ impl Pager {
         let (devices, end) = (self.host.engine_deadline(), self.end_time(now));
         let pairing = self.review_pairing(now);
         let times = [
-            core, devices, watch, limits, departures, forks, pairing, end,
+            core, devices, watch, limits, departures, forks, pairing, end, unmappings,
         ];
         times.into_iter().flatten().min()
     }

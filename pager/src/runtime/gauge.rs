@@ -16,20 +16,40 @@ pub struct Gauge {
     pub clock: CpuClock,
     pub cpu_time: Duration,
     pub schedule: Schedule,
+    /// When it joined, so that the shim has not seen all of its stacks being made.
+    pub had_threads: bool,
+    code_bytes: u64,
 }
 
 impl Gauge {
-    pub fn open(pid: u32, uid: u32) -> io::Result<Self> {
+    /// `offered` is for a pager that may not look into the program by itself.
+    pub fn open(pid: u32, offered: impl FnOnce() -> Option<Maps>) -> io::Result<Self> {
         let (maps, status_file) = (Maps::open(pid).ok(), StatusFile::open(pid)?);
         let status = status_file.read()?;
         Ok(Self {
-            // A caller that has since become a set-uid program must not learn that one's layout.
-            maps: maps.filter(|_| status.effective_user == uid),
+            maps: maps.or_else(offered),
             status_file,
             status,
             clock: CpuClock::of(pid)?,
             cpu_time: Duration::ZERO,
             schedule: Schedule::default(),
+            had_threads: status.threads > 1,
+            code_bytes: status.code_bytes,
+        })
+    }
+
+    /// Whether the program has executed another, and left the agent in its old address space.
+    /// Anyone may read the size of its code, which hardly ever changes otherwise.
+    pub fn has_left(&mut self, agent: u32) -> bool {
+        if [0, self.code_bytes].contains(&self.status.code_bytes) {
+            return false;
+        }
+        let read = |file: &StatusFile| file.read().map(|status| status.code_bytes);
+        let sizes = StatusFile::open(agent)
+            .and_then(|agent| Ok([read(&agent)?, read(&self.status_file)?, read(&agent)?]));
+        sizes.is_ok_and(|[before, program, after]| {
+            self.code_bytes = after;
+            before == after && program != after
         })
     }
 

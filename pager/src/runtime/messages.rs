@@ -1,15 +1,13 @@
 //! Faults and events, from the kernel to the core.
 
-use std::ops::Range;
-
 use hybridswap_core::host::Host;
 use hybridswap_core::ids::ProcessId;
-use hybridswap_core::{Hint, Nanos, PAGE_SIZE};
+use hybridswap_core::{Nanos, PAGE_SIZE};
 use hybridswap_linux::uffd::{BATCH, Message};
 
 use super::Pager;
-use super::layout::{address_of, page_at, pages_of};
-use super::space::{Loss, Space};
+use super::layout::{page_at, pages_of};
+use super::space::Space;
 use super::take::Take;
 use super::token::Token;
 
@@ -70,6 +68,7 @@ impl Pager {
     }
 
     fn apply(&mut self, now: Nanos, id: ProcessId, message: Message) {
+        self.settle(id);
         if !matches!(message, Message::Missing { .. }) {
             self.cancel_waiting_take(id);
         }
@@ -82,26 +81,16 @@ impl Pager {
             }
             Message::Fork(child) => self.follow_fork(now, id, child),
             Message::Remap { from, to } => {
-                space.layout.remap(&from, to);
+                self.settle_over(id, &(to..to + from.len()));
+                self.host.spaces[id].layout.remap(&from, to);
                 self.core.remap(id, pages_of(&from), page_at(to));
             }
             Message::Remove(range) => {
                 space.quarantine.add(now, &range);
                 self.core.discard(id, pages_of(&range));
             }
-            Message::Unmap(range) => self.forget_range(id, &range),
+            Message::Unmap(range) => self.note_unmap(id, range),
         }
-    }
-
-    pub(super) fn forget_range(&mut self, id: ProcessId, range: &Range<usize>) {
-        self.host.spaces[id].layout.unmap(range);
-        self.core.hint(id, pages_of(range), Hint::Normal);
-        let lost = self.core.first_unmapped(id, &pages_of(range));
-        self.host.spaces[id].last_loss = lost.map(|page| Loss {
-            range: range.clone(),
-            page: address_of(page),
-        });
-        self.core.discard(id, pages_of(range));
     }
 
     fn fault(&mut self, now: Nanos, id: ProcessId, address: usize, thread: u32) {

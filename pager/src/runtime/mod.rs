@@ -4,6 +4,7 @@
 //! space, which the core calls a process. A *program* is a pid, and has a new space after each
 //! `exec`. A *job* is a command with all its descendants.
 
+mod agents;
 mod attach;
 mod calls;
 mod control;
@@ -28,6 +29,7 @@ mod space;
 mod stats;
 mod take;
 mod token;
+mod unmapping;
 mod watch;
 
 use std::io;
@@ -39,6 +41,7 @@ use hybridswap_core::stats::Stats;
 use hybridswap_core::{Config, Nanos, PAGE_SIZE, Pool};
 use hybridswap_linux::guardian::Guardian;
 use hybridswap_linux::poller::Poller;
+use hybridswap_linux::quirks::Quirks;
 use hybridswap_linux::uffd::Support;
 use nix::errno::Errno;
 use nix::unistd::geteuid;
@@ -128,6 +131,7 @@ pub struct Pager {
     ssd_rating_bytes: Option<u64>,
     evict_by_copy: bool,
     fork_events: bool,
+    quirks: Quirks,
 
     core: Pool,
     host: host::Machine,
@@ -140,6 +144,7 @@ pub struct Pager {
     elastic: elastic::Elastic,
     ending: ending::Ending,
     pairing: pairing::Pairing,
+    has_unsettled: bool,
     /// All the time that it has not spent waiting.
     worked: Nanos,
     guardian: Option<Guardian>,
@@ -150,7 +155,7 @@ impl Pager {
     /// Checks the kernel and the user's rights, and listens for programs.
     pub fn start(settings: Settings) -> Result<(Self, Handle), Error> {
         let support = check_kernel(settings.evict_by_copy)?;
-        let guardian = Guardian::start()?;
+        let guardian = Guardian::start(&settings.name)?;
         let elastic = elastic::Elastic::new(settings.ceiling_bytes);
         let config = Config {
             policy: settings.policy,
@@ -175,6 +180,7 @@ impl Pager {
             ssd_rating_bytes: settings.ssd_rating_bytes,
             evict_by_copy: settings.evict_by_copy,
             fork_events: support.fork_events,
+            quirks: Quirks::probe(),
             core,
             recorder,
             host: host::Machine::new(settings.storage)?,
@@ -186,6 +192,7 @@ impl Pager {
             elastic,
             ending: ending::Ending::default(),
             pairing: pairing::Pairing::default(),
+            has_unsettled: false,
             worked: 0,
             guardian: Some(guardian),
         };

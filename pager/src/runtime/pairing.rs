@@ -5,7 +5,6 @@
 //! idle one. So both are *confined* to one processor for as long as that thread has nearly all of
 //! the pool's faults, and nothing else wants the processor. The shim hides it from the program.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hybridswap_core::Nanos;
@@ -52,7 +51,8 @@ struct Pair {
     own_processors: Processors,
     /// A new thread would inherit the one processor.
     threads: u64,
-    program: CpuClock,
+    /// Of the program and of its agent.
+    clocks: [CpuClock; 2],
     waits: WaitClock,
     /// The two clocks at the start of the period.
     ran: Duration,
@@ -63,7 +63,8 @@ impl Pair {
     /// The time since the last call in which others had the processor that the thread wanted.
     fn lost(&mut self, period: Duration) -> Duration {
         let pager = ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from);
-        let ran = pager.unwrap_or_default() + self.program.read().unwrap_or_default();
+        let clocks = self.clocks.map(CpuClock::read).into_iter().chain([pager]);
+        let ran: Duration = clocks.flatten().sum();
         let waited = self.waits.read().unwrap_or_default();
         let others = period.saturating_sub(ran.saturating_sub(self.ran));
         let lost = others.min(waited.saturating_sub(self.waited));
@@ -111,7 +112,9 @@ impl Agent {
     /// Frees every thread that is confined.
     fn free_threads(&self) {
         if let Some((processor, home)) = &self.confined {
-            processors::free_threads(self.pid, *processor, home);
+            for pid in [self.pid, self.own_pid] {
+                processors::free_threads(pid, *processor, home);
+            }
         }
     }
 
@@ -136,9 +139,8 @@ impl Agent {
             self.confined = Some((processor, home));
             processors::allow(thread, &only).ok()?;
             // From another processor it would interrupt this one for each page that it moves.
-            let agent = self.shared.agent_thread.load(Relaxed);
-            if WaitClock::open(self.pid, agent).is_ok() && processors::allowed(agent) == Ok(home) {
-                let _ = processors::allow(agent, &only);
+            if processors::allowed(self.own_pid) == Ok(home) {
+                let _ = processors::allow(self.own_pid, &only);
             }
         }
         Some(())
@@ -219,7 +221,10 @@ impl Pager {
             processor,
             own_processors: processors::allowed(THIS_THREAD).ok()?,
             threads: agent.gauge.status.threads,
-            program: CpuClock::of(agent.pid).ok()?,
+            clocks: [
+                CpuClock::of(agent.pid).ok()?,
+                CpuClock::of(agent.own_pid).ok()?,
+            ],
             waits: WaitClock::open(agent.pid, thread).ok()?,
             ran: Duration::ZERO,
             waited: Duration::ZERO,

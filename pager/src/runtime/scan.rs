@@ -8,8 +8,9 @@ use hybridswap_core::host::Host;
 use hybridswap_core::ids::ProcessId;
 use hybridswap_linux::maps::{Mapping, Maps};
 use hybridswap_linux::uffd::Uffd;
+use hybridswap_shim::abi::Stacks;
 
-use super::layout::{Layout, pages_of};
+use super::layout::{Layout, Ranges, pages_of};
 use super::{MILLISECOND, Pager, SECOND};
 
 /// This much new memory that nothing explains is worth a scan as soon as one is allowed.
@@ -19,6 +20,9 @@ const NOTICEABLE_BYTES: u64 = 512 << 10;
 /// A scan holds up the whole pool, so the next waits this many times as long as it took.
 const URGENT_REST: u64 = 10;
 const USUAL_REST: u64 = 200;
+/// Where the kernel does not say which pages are present, a mapping counts as full if at least one
+/// in this many is.
+const SPARSEST_GUESS: u64 = 256;
 
 #[derive(Default)]
 pub struct Schedule {
@@ -101,6 +105,8 @@ impl Pager {
             own: agent.area.all(),
             identity: space.identity,
             is_guarded: !self.fork_events,
+            stacks: &agent.shared.stacks,
+            had_threads: agent.gauge.had_threads,
         };
         let maps = agent.gauge.maps.as_ref();
         let findings = agent
@@ -132,6 +138,8 @@ struct Scanner<'a> {
     own: Range<usize>,
     identity: usize,
     is_guarded: bool,
+    stacks: &'a Stacks,
+    had_threads: bool,
 }
 
 impl Scanner<'_> {
@@ -143,21 +151,48 @@ impl Scanner<'_> {
             if self.own.contains(&range.start) || range.contains(&self.identity) {
                 continue;
             }
-            if !self.page(&mapping) {
+            let parts = self.pageable_parts(&mapping);
+            let mut parts = parts
+                .into_iter()
+                .filter(|part| self.page(&mapping, part))
+                .peekable();
+            if parts.peek().is_none() {
                 findings.stack_and_file_bytes += mapping.anonymous_bytes;
-            } else if mapping.anonymous_bytes > 0 || !mapping.is_registered {
-                let _ = maps.present(range.clone(), |part| findings.present.push(part));
+            }
+            for part in parts.filter(|_| mapping.anonymous_bytes > 0 || !mapping.is_registered) {
+                let found = maps.present(part.clone(), |part| findings.present.push(part));
+                // Pages that are counted but absent are forgotten when they are asked for.
+                let is_dense = part.len() as u64 <= SPARSEST_GUESS * mapping.anonymous_bytes;
+                if found.is_err() && !mapping.is_registered && is_dense {
+                    findings.present.push(part);
+                }
             }
         }
         findings
     }
 
-    /// Returns whether the mapping is paged now.
-    fn page(&mut self, mapping: &Mapping) -> bool {
-        let (range, layout) = (&mapping.range, &mut *self.layout);
-        if !mapping.is_plain_anonymous || (mapping.is_marked && !mapping.is_registered) {
-            return false;
+    /// The kernel may have merged a stack with memory that the program gave the same hints.
+    fn pageable_parts(&self, mapping: &Mapping) -> Vec<Range<usize>> {
+        let is_new = !mapping.is_registered;
+        if !mapping.is_plain_anonymous || (is_new && self.had_threads && mapping.is_above_guard) {
+            return Vec::new();
         }
+        let mut stacks = Ranges::default();
+        if is_new && mapping.is_marked {
+            self.stacks
+                .ranges()
+                .for_each(|stack| stacks.set(&stack, true));
+            // A program that is only joining has yet to list them.
+            if stacks.is_empty() {
+                return Vec::new();
+            }
+        }
+        stacks.gaps(&mapping.range)
+    }
+
+    /// Returns whether this part of the mapping is paged now.
+    fn page(&mut self, mapping: &Mapping, range: &Range<usize>) -> bool {
+        let layout = &mut *self.layout;
         if !mapping.is_registered || !layout.paged.gaps(range).is_empty() {
             // This fails for memory that the program has given to a userfaultfd of its own.
             if self.uffd.register(range).is_err() {

@@ -7,17 +7,21 @@ use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::host::{Mapped, Obstacle};
 use hybridswap_core::ids::{PageNumber, ProcessId};
 use hybridswap_linux::channel::{Channel, PagePipe};
+use hybridswap_linux::guardian::Ward;
+use hybridswap_linux::quirks::Quirks;
 use hybridswap_linux::shared::SharedMemory;
 use hybridswap_linux::uffd::Uffd;
 use hybridswap_protocol::JobKey;
 use hybridswap_shim::abi::{Area, Processors};
 use nix::errno::Errno;
 
+use super::agents::Abandoned;
 use super::fork::Heir;
 use super::gauge::Gauge;
 use super::lag::Lag;
 use super::layout::{Layout, Quarantine};
 use super::take::Take;
+use super::unmapping::Unsettled;
 
 /// After this many mappings in a row were refused, the program's hooks are asked to pause.
 const PATIENT_ATTEMPTS: u32 = 2;
@@ -37,8 +41,9 @@ pub struct Space {
     /// Until a forked child has joined.
     pub heir: Option<Heir>,
     pub take: Option<Take>,
-    /// What the last unmapping took with it.
-    pub last_loss: Option<Loss>,
+    pub unsettled: Option<Unsettled>,
+    /// Its agent has ended unasked.
+    pub abandoned: Option<Abandoned>,
     /// Messages have arrived that could not be read yet.
     pub has_unread: bool,
     /// It cannot be given its bytes, so its faults are answered with SIGBUS.
@@ -46,15 +51,16 @@ pub struct Space {
     refusals: u32,
 }
 
-pub struct Loss {
-    pub range: Range<usize>,
-    /// The address of one page in it that was out.
-    pub page: usize,
-}
-
-/// The pager's end of a program's agent thread.
+/// The pager's end of a program's agent.
 pub struct Agent {
+    /// The program's id.
     pub pid: u32,
+    pub own_pid: u32,
+    /// Changes when the program executes another.
+    pub image: u64,
+    /// `None` once the agent has been told to leave.
+    pub ward: Option<Ward>,
+    pub quirks: Quirks,
     /// It is in the pager's pid namespace.
     pub shares_pids: bool,
     pub channel: Channel,
@@ -86,7 +92,8 @@ impl Space {
             agent: None,
             heir: None,
             take: None,
-            last_loss: None,
+            unsettled: None,
+            abandoned: None,
             has_unread: false,
             is_doomed: false,
             refusals: 0,
@@ -134,10 +141,13 @@ impl Space {
         sources: impl Iterator<Item = Range<usize>>,
     ) -> Mapped {
         let allowed = self.before_shim(&target);
+        let is_in_flux = self.take.as_ref().is_some_and(Take::holds_events)
+            || self
+                .unsettled
+                .as_ref()
+                .is_some_and(|it| it.overlaps(&target));
         let (reached, mut obstacle) = match &self.uffd {
-            Some(uffd) if !self.take.as_ref().is_some_and(Take::holds_events) => {
-                copy(uffd, &allowed, sources)
-            }
+            Some(uffd) if !is_in_flux => copy(uffd, &allowed, sources),
             _ => (target.start, Some(Obstacle::Busy)),
         };
         if obstacle.is_none() && reached < target.end {

@@ -165,7 +165,9 @@ impl Pager {
     fn processes(&self, is_wanted: impl Fn(&Program) -> bool) -> Vec<ProcessStats> {
         let spaces = self.host.spaces.iter();
         let spaces: HashMap<u32, ProcessId> = spaces
-            .filter_map(|(id, space)| Some((space.agent.as_ref()?.pid, id)))
+            .filter_map(|(id, space)| {
+                Some((space.agent.as_ref().filter(|it| it.ward.is_some())?.pid, id))
+            })
             .collect();
         let programs = self.roster.programs.iter();
         let programs =

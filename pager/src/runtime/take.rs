@@ -5,7 +5,6 @@
 
 use std::collections::HashSet;
 use std::mem;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hybridswap_core::PAGE_SIZE;
@@ -41,7 +40,7 @@ pub struct Take {
 }
 
 enum Stage {
-    /// The agent is busy, and has not heard of the take.
+    /// The agent is busy or the mappings are unsettled, and it has not heard of the take.
     Waiting,
     Moving,
     /// The agent drops pages that it has copied, which it cannot do unless messages are read.
@@ -110,7 +109,8 @@ impl Space {
         let (Some(take), Some(agent)) = (&mut self.take, &mut self.agent) else {
             return;
         };
-        if agent.is_unsharing || !matches!(take.stage, Stage::Waiting) {
+        let must_wait = agent.is_unsharing || agent.ward.is_none() || self.unsettled.is_some();
+        if must_wait || !matches!(take.stage, Stage::Waiting) {
             return;
         }
         let (shared, layout) = (&agent.shared, &mut self.layout);
@@ -125,6 +125,7 @@ impl Space {
         } else {
             shared.wanted.set(true);
         }
+        shared.fears_swap_cache.set(agent.quirks.fears_swap_cache());
         shared.must_guard.set(!take.guarding.is_empty());
         let addresses = take
             .asked
@@ -144,7 +145,7 @@ impl Space {
         if !take.forbids_reading() || !mem::replace(&mut take.is_seen, true) {
             return false;
         }
-        let clock = WaitClock::open(agent.pid, agent.shared.agent_thread.load(Relaxed));
+        let clock = WaitClock::open(agent.own_pid, agent.own_pid);
         let ran = clock.ok().and_then(|clock| clock.read_run_time());
         ran.is_some_and(|ran| ran.saturating_sub(*take.agent_ran.get_or_insert(ran)) > LONGEST_MOVE)
     }
@@ -245,6 +246,7 @@ impl Pager {
                 let cause = "the kernel can neither move nor split a huge page that it has pinned\n  \
                              give such buffers MADV_NOHUGEPAGE, or lock them with mlock";
                 self.stop_space(id, cause);
+                self.kill_agent(id);
             }
         }
     }

@@ -187,6 +187,7 @@ impl Pager {
         }
         self.watch.anonymous_bytes = self.anonymous_bytes();
         self.stop_caught_agents();
+        self.dismiss_agents_left_behind();
         let rest = REST * self.host.spaces.agents().count() as u64;
         self.expect_growth(0);
         let next_scan = self

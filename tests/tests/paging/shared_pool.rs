@@ -11,8 +11,9 @@ use crate::support::*;
 
 /// The program that `run` started.
 fn program_of(job: &Running) -> Pid {
-    *process::descendants(job.pid())
-        .first()
+    let mut descendants = process::descendants(job.pid()).into_iter();
+    descendants
+        .find(|&pid| !process::is_agent(pid))
         .expect("the job still runs")
 }
 

@@ -5,17 +5,21 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::glibc::{self, Libc, to_c};
+use super::arch;
+use super::glibc::{Library, to_c};
 use super::link::{self, Link};
+use super::pins;
 use super::processors::Notice;
-use super::sys::{self, CLONE_VM, Errno, MADV_DOFORK, MADV_POPULATE_READ, Result, SIGCHLD, nr};
+use super::sys::{
+    self, CLONE_THREAD, CLONE_VM, Errno, MADV_DOFORK, MADV_POPULATE_READ, Result, SIGCHLD, nr,
+};
 use crate::abi::{Call, FORK_REFUSED, PAGE, UNKNOWN_CHILD};
 
 /// Where a thread's id is in glibc's descriptor of it.
 static THREAD_ID_OFFSET: AtomicUsize = AtomicUsize::new(0);
 
 /// Returns whether [`libc_fork`] can do its work.
-pub fn learn_thread_layout(libc: &Libc) -> bool {
+pub fn learn_thread_layout(libc: &Library) -> bool {
     // glibc describes the field for debuggers, by its size, count and offset.
     let Some(field) = libc.symbol(c"_thread_db_pthread_tid") else {
         return false;
@@ -42,7 +46,9 @@ impl Fork {
             announced: false,
             snapshot: None,
         };
-        let Some(link) = fork.link.as_ref().filter(|link| link.is_engaged()) else {
+        // Even before paging begins, a child has to inherit what is pinned.
+        let is_of_note = |link: &&Link| link.is_engaged() || pins::exist();
+        let Some(link) = fork.link.as_ref().filter(is_of_note) else {
             return Ok(fork);
         };
         fork.announced = true;
@@ -98,13 +104,13 @@ fn fork_with(make: impl FnOnce() -> Result) -> Result {
 /// Stands in for `_Fork`, which `fork` calls between its handlers.
 pub extern "C" fn libc_fork() -> isize {
     const CHILD_SETTID_AND_CLEARTID: usize = 0x0120_0000;
-    let thread_id = glibc::thread_descriptor() + THREAD_ID_OFFSET.load(Relaxed);
+    let thread_id = arch::thread_descriptor() + THREAD_ID_OFFSET.load(Relaxed);
     let (mut head, mut bytes) = (0_usize, 0_usize);
     // SAFETY: the kernel fills in the two words.
     let _ = unsafe { syscall!(nr::GET_ROBUST_LIST, 0, &raw mut head, &raw mut bytes) };
     let flags = CHILD_SETTID_AND_CLEARTID | SIGCHLD;
     // SAFETY: the child gets its own copy of all memory, with its id where glibc expects it.
-    let result = fork_with(|| unsafe { syscall!(nr::CLONE, flags, 0, 0, thread_id) });
+    let result = fork_with(|| unsafe { sys::raw(nr::CLONE, sys::pad([flags, 0, 0, thread_id])) });
     if result == Ok(0) && head != 0 {
         // SAFETY: the child owns no robust mutex, so both links of glibc's list, the head and the
         // word before it, have to point at the head.
@@ -116,6 +122,16 @@ pub extern "C" fn libc_fork() -> isize {
     to_c(result)
 }
 
+/// Stands in for the system call in the `fork` of a glibc that has no `_Fork`.
+///
+/// # Safety
+/// As for `clone`, without `CLONE_VM`.
+pub unsafe extern "C" fn older_libc_fork(arguments: &[usize; 6]) -> isize {
+    // SAFETY: it is glibc's own call.
+    let result = fork_with(|| unsafe { sys::raw(nr::CLONE, *arguments) });
+    result.map_or_else(|Errno(number)| -(number as isize), usize::cast_signed)
+}
+
 /// # Safety
 /// As for the system call.
 pub unsafe fn by_system_call(number: usize, arguments: [usize; 6]) -> Result {
@@ -123,13 +139,16 @@ pub unsafe fn by_system_call(number: usize, arguments: [usize; 6]) -> Result {
     let (flags, stack) = match (number, arguments) {
         (nr::FORK, _) => (0, 0),
         (nr::CLONE, [flags, stack, ..]) => (flags, stack),
-        (_, [request, bytes, ..]) if request != 0 && bytes >= CLONE_ARGS_BYTES => {
-            // SAFETY: the program says that a `struct clone_args` is there.
+        (_, [request, bytes, ..])
+            if bytes >= CLONE_ARGS_BYTES && sys::is_readable(request, CLONE_ARGS_BYTES) =>
+        {
+            // SAFETY: the `struct clone_args` can be read.
             let [flags, .., stack] = unsafe { (request as *const [usize; 6]).read_unaligned() };
             (flags, stack)
         }
-        _ => (CLONE_VM, 0),
+        _ => (CLONE_VM | CLONE_THREAD, 0),
     };
+    link::note_clone(flags);
     // SAFETY: it is the program's own call.
     let make = || unsafe { sys::raw(number, arguments) };
     if flags & CLONE_VM == 0 && stack == 0 {

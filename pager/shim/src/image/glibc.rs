@@ -1,28 +1,10 @@
-//! Finding glibc's own functions. `dlsym` would allocate, and could answer with another library's.
+//! Finding the functions of glibc and of other libraries. `dlsym` would allocate.
 
-use core::arch::asm;
 use core::ffi::{CStr, c_char, c_int};
 use core::iter;
 use core::ops::Range;
 
-use super::sys::{Errno, Result};
-
-/// The address of a symbol, or 0 under a C library that lacks it.
-macro_rules! weak_address {
-    ($symbol:literal) => {{
-        let address: usize;
-        // SAFETY: this only reads the shim's own table of addresses.
-        unsafe {
-            asm!(
-                concat!(".weak ", $symbol),
-                concat!("mov {}, qword ptr [rip + ", $symbol, "@GOTPCREL]"),
-                out(reg) address,
-                options(pure, readonly, nostack),
-            );
-        }
-        address
-    }};
-}
+use super::sys::{Errno, Fd, Result};
 
 unsafe extern "C" {
     safe fn __errno_location() -> *mut c_int;
@@ -68,6 +50,10 @@ impl Object {
         unsafe { CStr::from_ptr(self.name) }.to_bytes()
     }
 
+    fn is_shim(&self) -> bool {
+        self.base == shim_extent().start
+    }
+
     fn table(&self, wanted: usize) -> Option<usize> {
         // SAFETY: the dynamic section is read only up to its closing tag.
         let entries = (0..).map(|index| unsafe { *self.dynamic.add(index) });
@@ -83,28 +69,47 @@ impl Object {
     }
 }
 
-pub struct Libc {
-    base: usize,
+pub struct Library {
+    object: &'static Object,
     hash_table: *const u32,
     symbols: *const Symbol,
     names: *const c_char,
+    /// Null in a library without versions.
     versions: *const u16,
 }
 
-impl Libc {
-    pub fn find() -> Option<Self> {
+/// The function that would have been called, had the shim none of that name.
+pub fn next_after_shim(name: &CStr) -> Option<usize> {
+    let later = objects().skip_while(|object| !object.is_shim()).skip(1);
+    let mut libraries = later.filter_map(Library::of).chain(Library::libc());
+    Some(libraries.find_map(|library| library.symbol(name))?.start)
+}
+
+impl Library {
+    pub fn libc() -> Option<Self> {
+        Self::of(objects().find(|object| object.path().ends_with(b"/libc.so.6"))?)
+    }
+
+    fn of(object: &'static Object) -> Option<Self> {
         const DT_STRTAB: usize = 5;
         const DT_SYMTAB: usize = 6;
         const DT_VERSYM: usize = 0x6fff_fff0;
         const DT_GNU_HASH: usize = 0x6fff_fef5;
-        let object = objects().find(|object| object.path().ends_with(b"/libc.so.6"))?;
         Some(Self {
-            base: object.base,
+            object,
             hash_table: object.table(DT_GNU_HASH)? as _,
             symbols: object.table(DT_SYMTAB)? as _,
             names: object.table(DT_STRTAB)? as _,
-            versions: object.table(DT_VERSYM)? as _,
+            versions: object.table(DT_VERSYM).unwrap_or(0) as _,
         })
+    }
+
+    /// The code at `address`, as the library's file has it.
+    pub fn original_code<const N: usize>(&self, address: usize) -> Option<[u8; N]> {
+        // SAFETY: the loader gives each object a name, and keeps it.
+        let file = Fd::open(unsafe { CStr::from_ptr(self.object.name) }, 0).ok()?;
+        let mut code = [0; N];
+        (file.read_at(&mut code, address - self.object.base) == Ok(N)).then_some(code)
     }
 
     /// The addresses of a function or a variable, in its current version.
@@ -122,9 +127,10 @@ impl Libc {
             while index >= first_hashed {
                 let symbol = &*self.symbols.add(index);
                 if CStr::from_ptr(self.names.add(symbol.name as usize)) == name
-                    && *self.versions.add(index) & OUTDATED == 0
+                    && symbol.value != 0
+                    && (self.versions.is_null() || *self.versions.add(index) & OUTDATED == 0)
                 {
-                    let start = self.base + symbol.value;
+                    let start = self.object.base + symbol.value;
                     return Some(start..start + symbol.size);
                 }
                 let ends_chain = word(first_bucket + buckets + index - first_hashed) & 1 == 1;
@@ -141,16 +147,8 @@ pub fn shim_extent() -> Range<usize> {
 }
 
 pub fn shim_path() -> &'static [u8] {
-    let shim = objects().find(|object| object.base == shim_extent().start);
+    let shim = objects().find(|object| object.is_shim());
     shim.map(Object::path).unwrap_or_default()
-}
-
-/// The address of glibc's descriptor of this thread.
-pub fn thread_descriptor() -> usize {
-    let address;
-    // SAFETY: the ABI has this word point at itself.
-    unsafe { asm!("mov {}, fs:0", out(reg) address, options(readonly, nostack)) };
-    address
 }
 
 /// Keeps `sbrk` in step with a `brk` that glibc did not make.

@@ -3,19 +3,16 @@
 //! are thin wrappers, and each hook does all of its original's work.
 
 use core::ffi::{CStr, c_int};
-use core::ptr;
 
-use super::glibc::{self, Libc, to_c};
-use super::sys::{self, Errno, PROT_EXEC, PROT_READ, READ_WRITE, Result, nr};
-use super::{agent, exec, fork, memory, processors};
+use super::glibc::{self, Library, to_c};
+use super::patch::{self, Failure};
+use super::sys::{self, Errno, Result, nr};
+use super::{advice, exec, filters, fork, link, memory, pins, processors, remap};
 
-/// `jmp [rip]`, to the address that follows it.
-const JUMP: [u8; 6] = [0xff, 0x25, 0, 0, 0, 0];
-const PATCH_BYTES: usize = JUMP.len() + size_of::<usize>();
-
-/// Must run while the program has one thread.
-pub fn install(libc: &Libc) -> Result<()> {
-    let hooks: [(&CStr, *const ()); 13] = [
+/// Must run while no other thread is in one of these functions.
+pub fn install(libc: &Library) -> core::result::Result<(), Failure> {
+    let has_bare_fork = libc.symbol(c"_Fork").is_some() && fork::learn_thread_layout(libc);
+    let hooks: [(&CStr, *const ()); _] = [
         (c"mmap", wrapper::<{ nr::MMAP }> as _),
         (c"munmap", wrapper::<{ nr::MUNMAP }> as _),
         (c"mremap", mremap as _),
@@ -25,28 +22,24 @@ pub fn install(libc: &Libc) -> Result<()> {
         (c"shmat", wrapper::<{ nr::SHMAT }> as _),
         (c"execve", wrapper::<{ nr::EXECVE }> as _),
         (c"execveat", wrapper::<{ nr::EXECVEAT }> as _),
+        (c"prctl", wrapper::<{ nr::PRCTL }> as _),
+        (c"_exit", wrapper::<{ nr::EXIT_GROUP }> as _),
         (c"fexecve", fexecve as _),
         (c"brk", brk as _),
         (c"syscall", syscall as _),
         (c"_Fork", fork::libc_fork as _),
     ];
-    let can_fork = fork::learn_thread_layout(libc);
-    let patches = hooks.map(|(name, hook)| {
-        let function = libc.symbol(name).filter(|_| can_fork || name != c"_Fork")?;
-        (function.len() >= PATCH_BYTES).then_some((function.start, hook.addr()))
+    let hooks = hooks.map(|(name, hook)| {
+        let function = libc
+            .symbol(name)
+            .filter(|_| has_bare_fork || name != c"_Fork");
+        Some((function?, hook.addr()))
     });
-    let starts = || patches.iter().flatten().map(|&(start, _)| start);
-    let (first, last) = starts().min().zip(starts().max()).ok_or(Errno::NOENT)?;
-    let code = sys::pages(first, last - first + PATCH_BYTES);
-    // SAFETY: each patch lies within a function that nobody is running, and leads to one with the
-    // same signature. The code stays readable and executable throughout.
-    unsafe {
-        sys::protect(code.clone(), READ_WRITE | PROT_EXEC)?;
-        for (start, hook) in patches.into_iter().flatten() {
-            ptr::write(start as *mut [u8; 6], JUMP);
-            ptr::write_unaligned((start + JUMP.len()) as *mut usize, hook);
-        }
-        sys::protect(code, PROT_READ | PROT_EXEC).map(drop)
+    // SAFETY: each hook has the signature of its function, and does all of its work.
+    unsafe { patch::replace_functions(libc, &hooks) }?;
+    match has_bare_fork {
+        true => Ok(()),
+        false => patch::replace_clone_in_fork(libc),
     }
 }
 
@@ -57,19 +50,24 @@ unsafe fn dispatch(number: usize, arguments: [usize; 6]) -> Result {
     // SAFETY: each of these makes the call that the program asked for.
     unsafe {
         match number {
+            // A filter's answer may be a signal, and the hooks block those.
+            _ if !filters::allow(number, &arguments) => sys::raw(number, arguments),
             nr::MMAP => memory::map(arguments),
-            nr::MREMAP => memory::remap(arguments),
+            nr::MUNMAP => memory::unmap(arguments[0], arguments[1]),
+            nr::MREMAP => remap::remap(arguments),
+            nr::MPROTECT => memory::protect(arguments),
             nr::BRK => memory::set_break(arguments[0]),
-            nr::MADVISE => memory::advise(arguments),
+            nr::MADVISE => advice::advise(arguments),
             nr::MLOCKALL => memory::lock_all(arguments[0]),
             nr::SHMAT => memory::attach_segment(arguments),
-            nr::MUNMAP | nr::MPROTECT => memory::in_order(number, arguments),
+            nr::FUTEX => pins::futex(arguments),
+            nr::PRCTL | nr::SECCOMP => filters::by_system_call(number, arguments),
             nr::FORK | nr::CLONE | nr::CLONE3 => fork::by_system_call(number, arguments),
             nr::EXECVE | nr::EXECVEAT => exec::execute(number, arguments),
             nr::SCHED_SETAFFINITY | nr::SCHED_GETAFFINITY => {
                 processors::by_system_call(number, arguments)
             }
-            nr::EXIT => agent::exit_program_thread(arguments[0]),
+            nr::EXIT_GROUP => link::exit(arguments[0]),
             _ => sys::raw(number, arguments),
         }
     }
@@ -110,7 +108,7 @@ unsafe extern "C" fn mremap(old: usize, bytes: usize, new: usize, flags: u32, to
         to
     };
     // SAFETY: the program answers for its arguments.
-    to_c(unsafe { memory::remap([old, bytes, new, flags as usize, to, 0]) })
+    to_c(unsafe { dispatch(nr::MREMAP, [old, bytes, new, flags as usize, to, 0]) })
 }
 
 unsafe extern "C" fn brk(wanted: usize) -> isize {

@@ -1,16 +1,14 @@
 //! Joining a pool. The agent does it, so that no descriptor ever enters the program's table.
 
-use core::arch::asm;
 use core::cell::UnsafeCell;
 use core::fmt;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::agent::Agent;
+use super::agent::{Agent, Tools};
 use super::sys::{self, *};
 use super::text::{Lossy, Text};
-use super::{pool, uffd};
-use crate::abi::{Area, Hello, MESSAGE_BYTES, Shared, Verdict};
+use super::{arch, confine, pool, spawn, stacks, uffd};
+use crate::abi::{Area, Enclosed, Hello, MESSAGE_BYTES, Shared, Verdict};
 
 /// What a process that joins already has in the pool.
 #[derive(Clone, Copy)]
@@ -25,6 +23,9 @@ pub enum Heritage {
 #[expect(clippy::large_enum_variant, reason = "there is no allocator")]
 pub enum Failure {
     Unreachable,
+    /// Its children, and so its agent, would be in another pid namespace than itself.
+    BetweenNamespaces,
+    AgentKilled,
     Refused(Text<MESSAGE_BYTES>),
     System(Errno),
 }
@@ -49,7 +50,19 @@ impl fmt::Display for Failure {
                 out,
                 "pool {pool} has ended, or is in another network namespace"
             ),
-            Self::Refused(message) => Lossy(message.bytes()).fmt(out),
+            Self::BetweenNamespaces => out.write_str(
+                "it has chosen another pid namespace for its children\n  \
+                 fork into that first, as unshare --fork does",
+            ),
+            Self::AgentKilled => out.write_str(
+                "its agent was killed as it started\n  \
+                 check for a seccomp filter: hybridswap doctor names the calls that it needs",
+            ),
+            Self::Refused(message) => {
+                let mut lines = message.bytes().split(|&byte| byte == b'\n').map(Lossy);
+                lines.next().iter().try_for_each(|first| first.fmt(out))?;
+                lines.try_for_each(|line| write!(out, "\n{line}"))
+            }
             Self::System(error) => write!(out, "cannot join pool {pool}: {error}"),
         }
     }
@@ -59,38 +72,35 @@ impl fmt::Display for Failure {
 /// with `MADV_DONTFORK`, and means to use.
 static LAST_AREA: AtomicUsize = AtomicUsize::new(0);
 
-/// Passes between the joining thread and the agent. It lies at the top of the agent's stack.
-#[repr(C, align(16))]
+/// Passes between the joining thread and the agent.
 struct Start {
     area: Area,
+    pid: usize,
+    image: u64,
     identity: usize,
     heritage: Heritage,
     failure: UnsafeCell<Option<Failure>>,
-    done: AtomicU32,
 }
 
 /// Starts the agent and waits for it to join. Signals must be blocked, and stay so in the agent.
 #[expect(clippy::result_large_err, reason = "there is no allocator")]
 pub fn join(identity: usize, heritage: Heritage) -> core::result::Result<Area, Failure> {
-    let area = make_area()?;
-    let place = (area.stack().end - size_of::<Start>()) as *mut Start;
-    // SAFETY: the place is aligned, writable and unused, and is never unmapped.
-    let start = unsafe {
-        place.write(Start {
-            area,
-            identity,
-            heritage,
-            failure: UnsafeCell::new(None),
-            done: AtomicU32::new(0),
-        });
-        &*place
-    };
-    spawn(start)?;
-    while start.done.load(Acquire) == 0 {
-        sys::futex_wait(&start.done, 0);
+    if matches!(heritage, Heritage::Nothing) && spawn::would_leave_namespace() {
+        return Err(Failure::BetweenNamespaces);
     }
-    // SAFETY: the agent has finished with the cell.
-    unsafe { (*start.failure.get()).take() }.map_or(Ok(area), Err)
+    let start = Start {
+        area: make_area()?,
+        pid: sys::pid(),
+        image: arch::image_token(),
+        identity,
+        heritage,
+        failure: UnsafeCell::new(None),
+    };
+    // SAFETY: `run` takes a `Start`, and has finished with it when it reports that it is ready.
+    match unsafe { spawn::start(start.area, run, (&raw const start).expose_provenance()) }? {
+        true => Ok(start.area),
+        false => Err(start.failure.into_inner().unwrap_or(Failure::AgentKilled)),
+    }
 }
 
 fn make_area() -> Result<Area> {
@@ -107,67 +117,60 @@ fn make_area() -> Result<Area> {
     Ok(area)
 }
 
-fn spawn(start: &'static Start) -> Result {
-    /// Memory, folders, descriptors, signal handlers, the thread group and semaphores.
-    const AS_A_THREAD: usize = CLONE_VM | 0x200 | 0x400 | 0x800 | 0x1_0000 | 0x4_0000;
-    let result;
-    // SAFETY: the new thread runs on the unused stack below `start`, and never returns.
-    unsafe {
-        asm!(
-            "syscall",
-            "test rax, rax",
-            "jnz 2f",
-            "xor ebp, ebp",
-            "mov rdi, rsp",
-            "call {run}",
-            "2:",
-            run = sym run,
-            inlateout("rax") nr::CLONE => result,
-            in("rdi") AS_A_THREAD,
-            in("rsi") start,
-            lateout("rcx") _, lateout("r11") _,
-        );
-    }
-    sys::decode(result)
-}
-
-extern "C" fn run(start: &'static Start) -> ! {
-    let agent = attach(start).map_err(|failure| {
-        // SAFETY: the joining thread does not look before `done` is set.
-        unsafe { *start.failure.get() = Some(failure) };
-    });
-    start.done.store(1, Release);
-    sys::futex_wake(&start.done);
-    match agent {
-        Ok(agent) => agent.serve(),
-        Err(()) => sys::exit_thread(0),
+/// # Safety
+/// `start` must be the address of a [`Start`], whose owner waits for the agent.
+unsafe extern "C" fn run(start: usize) -> ! {
+    // SAFETY: the caller answers for it.
+    let start = unsafe { &*(start as *const Start) };
+    match attach(start) {
+        Ok(agent) => {
+            spawn::report_ready(agent.area);
+            agent.serve()
+        }
+        Err(failure) => {
+            // SAFETY: the joining thread does not look before the agent has ended.
+            unsafe { *start.failure.get() = Some(failure) };
+            sys::exit_process(0)
+        }
     }
 }
 
 #[expect(clippy::result_large_err, reason = "there is no allocator")]
 fn attach(start: &Start) -> core::result::Result<Agent, Failure> {
-    const CLOSE_RANGE_UNSHARE: usize = 2;
-    // SAFETY: this thread gets an empty table, and the program keeps its own.
-    unsafe { syscall!(nr::CLOSE_RANGE, 0, u32::MAX, CLOSE_RANGE_UNSHARE) }?;
+    confine::detach()?;
     let pool = pool::chosen();
-    let socket = pool.connect().map_err(|_| Failure::Unreachable)?;
+    let socket = pool.connect().map_err(|error| match error {
+        Errno::CONNREFUSED | Errno::ACCES => Failure::Unreachable,
+        _ => error.into(),
+    })?;
+    let tools = Tools::open(start.pid, start.area)?;
+    // The pager may not open these if the program is another user's.
+    let smaps = Fd::open(c"/proc/self/smaps", 0).ok();
     let (ticket, mut own_uffd) = match start.heritage {
         Heritage::Nothing => (0, uffd::create()),
         Heritage::Snapshot(ticket) => (ticket, uffd::create()),
         Heritage::Event(ticket) => (ticket, None),
     };
-    let hello = Hello {
-        key: pool::KEY.load(Relaxed),
-        ticket,
-        pid: sys::pid() as u64,
-        identity: start.identity,
-        area: start.area,
-        is_linked: cfg!(not(image)),
-        bound: pool.bound.bytes(),
-    };
     let mut buffer = [0; MESSAGE_BYTES];
     loop {
-        match socket.send(hello.encode(&mut buffer), own_uffd.as_ref()) {
+        let enclosed = Enclosed {
+            program: Some(&tools.program),
+            uffd: own_uffd.as_ref(),
+            smaps: smaps.as_ref(),
+            pagemap: tools.pagemap.0.as_ref(),
+        };
+        let hello = Hello {
+            key: pool::KEY.load(Relaxed),
+            ticket,
+            pid: start.pid as u64,
+            image: start.image,
+            identity: start.identity,
+            area: start.area,
+            is_linked: cfg!(not(image)),
+            enclosed: enclosed.presence(),
+            bound: pool.bound.bytes(),
+        };
+        match socket.send(hello.encode(&mut buffer), &enclosed.list()) {
             // A pager that has hung up may have said why.
             Ok(_) | Err(Errno::PIPE | Errno::CONNRESET) => {}
             Err(error) => return Err(error.into()),
@@ -177,16 +180,18 @@ fn attach(start: &Start) -> core::result::Result<Agent, Failure> {
             (Some(Verdict::UseDevice), _, [Some(device), ..]) => {
                 own_uffd = Some(uffd::create_with(&device)?);
             }
-            (Some(Verdict::Welcome), key, [Some(memory), Some(pipe), Some(uffd)]) => {
+            (Some(Verdict::Welcome), key, [Some(memory), Some(pipe), Some(uffd), _]) => {
                 let key = key.try_into().map_err(|_| Errno::INVAL)?;
                 pool::KEY.store(u64::from_ne_bytes(key), Relaxed);
-                // From here on pages may be taken, so there is no going on without an agent.
-                let shared = map_shared(start.area, &memory)
-                    .unwrap_or_else(|_| sys::exit_process(super::OWN_FAILURE));
-                return Ok(Agent::new(socket, uffd, pipe, start.area, shared));
+                // From here on pages may be taken. If the agent fails, the pager stops the program.
+                let shared = map_shared(start.area, &memory)?;
+                stacks::publish(shared);
+                confine::give_up_rights();
+                return Ok(Agent::new(socket, uffd, pipe, tools, start.area, shared));
             }
             (Some(Verdict::Refused), text, _) => return Err(Failure::Refused(Text::join(&[text]))),
-            _ => return Err(Errno::INVAL.into()),
+            (Some(_), ..) => return Err(Errno::MFILE.into()),
+            (None, ..) => return Err(Errno::INVAL.into()),
         }
     }
 }

@@ -2,16 +2,20 @@
 
 use core::ops::Range;
 use core::ptr;
+use core::result::Result;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use super::join::{self, Failure, Heritage};
-use super::memory;
-use super::sys::{self, BlockedSignals, MADV_DONTFORK, MADV_WIPEONFORK, READ_WRITE};
+use super::sys::{self, *};
+use super::{filters, spawn, stacks};
 use crate::abi::{Area, Call, Lock, PAGE, Shared};
 
 /// A hook yields to the pager for at most this many pauses of this many microseconds.
 const PAUSES: (usize, usize) = (20, 50);
+
+/// In milliseconds, for what may be held up for good, by a debugger or a signal handler.
+const BRIEF_WAIT: usize = 100;
 
 /// Fills a page that each fork wipes, so that a child knows itself however it was made.
 #[repr(C)]
@@ -20,7 +24,7 @@ struct Identity {
     ticket: AtomicU64,
     /// One of the states below, or the address of the area.
     area: AtomicUsize,
-    /// The process that the agent is in.
+    /// The process that has joined. A child of `vfork` only shares its memory.
     pid: AtomicUsize,
 }
 
@@ -31,15 +35,36 @@ const ALONE: usize = 2;
 static IDENTITY: AtomicUsize = AtomicUsize::new(0);
 /// Some of the memory is kept from children, so only a fork that is prepared for can work.
 static HAS_GUARDS: AtomicBool = AtomicBool::new(false);
+static HAS_SHARERS: AtomicBool = AtomicBool::new(false);
 
 fn identity() -> Option<&'static Identity> {
     // SAFETY: the address is null or that of a page which is never unmapped.
     unsafe { (IDENTITY.load(Acquire) as *const Identity).as_ref() }
 }
 
-/// Whether the agent is a thread of this process. A child of `vfork` only shares its memory.
-pub fn has_agent() -> bool {
-    identity().is_some_and(|identity| identity.pid.load(Relaxed) == sys::pid())
+pub fn note_clone(flags: usize) {
+    if flags & (CLONE_VM | CLONE_VFORK | CLONE_THREAD) == CLONE_VM {
+        HAS_SHARERS.store(true, Relaxed);
+    }
+}
+
+/// Whether other processes may run in this address space, beside the one that made them.
+pub fn has_sharers() -> bool {
+    HAS_SHARERS.load(Relaxed)
+}
+
+/// Ends the process, and its agent first. Otherwise its memory, and the files mapped there, would
+/// still be held for a moment after its parent has seen it end.
+pub fn exit(status: usize) -> ! {
+    let has_joined = identity().is_some_and(|identity| {
+        identity.area.load(Acquire) > ALONE && identity.pid.load(Relaxed) == sys::pid()
+    });
+    let link = (has_joined && !has_sharers()).then(|| Link::lock_within(Some(BRIEF_WAIT)));
+    if let Some(Some(link)) = &link {
+        link.call(Call::Leave, 0..0);
+        spawn::await_end(link.area, BRIEF_WAIT);
+    }
+    sys::exit_process(status)
 }
 
 /// Without the lock, and so also between `vfork` and `exec`.
@@ -54,7 +79,7 @@ pub fn shared() -> Option<&'static Shared> {
 pub fn establish() -> Result<(), Failure> {
     let page = sys::map(0, PAGE, READ_WRITE)?;
     sys::advise(page..page + PAGE, MADV_WIPEONFORK)?;
-    memory::never_page(page..page + PAGE);
+    stacks::never_page(page..page + PAGE);
     // SAFETY: the page is new, and zeros are a valid `Identity`.
     let identity = unsafe { &*(page as *const Identity) };
     identity.area.store(JOINING, Relaxed);
@@ -79,6 +104,7 @@ pub fn join_as_child(snapshot: Option<u64>) {
         }
         return;
     }
+    filters::Reliance::forget_other_threads();
     let heritage = match (snapshot, identity.ticket.load(Relaxed)) {
         (Some(ticket), _) => Heritage::Snapshot(ticket),
         (None, 0) if HAS_GUARDS.load(Relaxed) => fail!(
@@ -108,11 +134,23 @@ pub fn release(lock: &Lock) {
 }
 
 pub fn acquire(lock: &Lock) {
-    if !lock.try_acquire() {
-        while lock.0.swap(Lock::CONTENDED, Acquire) != Lock::FREE {
-            sys::futex_wait(&lock.0, Lock::CONTENDED);
-        }
+    acquire_within(lock, None);
+}
+
+/// Returns whether it has the lock, which without a limit it always has.
+fn acquire_within(lock: &Lock, milliseconds: Option<usize>) -> bool {
+    if lock.try_acquire() {
+        return true;
     }
+    for _ in 0..milliseconds.unwrap_or(usize::MAX) {
+        if lock.0.swap(Lock::CONTENDED, Acquire) == Lock::FREE {
+            return true;
+        }
+        sys::futex_wait(&lock.0, Lock::CONTENDED, milliseconds.map(|_| 1));
+    }
+    // It may have been woken in another's place.
+    sys::futex_wake(&lock.0);
+    false
 }
 
 /// Keeps paged memory from children that no hook prepared for.
@@ -129,8 +167,13 @@ pub struct Link {
 }
 
 impl Link {
-    /// `None` in a process that has no pager.
+    /// `None` in a process that has no pager, or that cannot call it. The pager then follows the
+    /// process as it follows inline system calls.
     pub fn lock() -> Option<Self> {
+        Self::lock_within(None)
+    }
+
+    fn lock_within(milliseconds: Option<usize>) -> Option<Self> {
         let identity = identity()?;
         let signals = BlockedSignals::new();
         if identity.area.load(Acquire) <= JOINING {
@@ -139,14 +182,20 @@ impl Link {
         let area = Some(Area(identity.area.load(Acquire))).filter(|area| area.0 != ALONE)?;
         // SAFETY: joining has mapped it there, for the life of this address space.
         let shared = unsafe { &*(area.shared().start as *const Shared) };
+        let bells = area.bells();
+        let reset = sys::pad([bells.start, bells.len(), MADV_DONTNEED]);
+        if shared.is_closed.get() || !filters::allow(nr::MADVISE, &reset) {
+            return None;
+        }
         if shared.wanted.get() {
             for _ in (0..PAUSES.0).take_while(|_| shared.wanted.get()) {
                 sys::sleep(PAUSES.1);
             }
             shared.wanted.set(false);
         }
-        acquire(&shared.lock);
-        Some(Self {
+        // This may be a signal handler, whose own thread holds the lock.
+        let limit = milliseconds.or((!signals.are_blocked()).then_some(BRIEF_WAIT));
+        acquire_within(&shared.lock, limit).then(|| Self {
             area,
             shared,
             signals,
@@ -164,6 +213,18 @@ impl Link {
         self.shared.engaged.get()
     }
 
+    /// Makes a system call that may unmap memory. The kernel reports that even if the call then
+    /// fails and the memory stays, so the pager must wait for the result.
+    pub fn attempt(&self, make: impl FnOnce() -> sys::Result) -> sys::Result {
+        self.shared.attempt.begin();
+        let result = make();
+        if result.is_err() && self.is_engaged() {
+            self.call(Call::AttemptFailed, 0..0);
+        }
+        self.shared.attempt.end();
+        result
+    }
+
     pub fn call(&self, call: Call, range: Range<usize>) -> u64 {
         let mailbox = &self.shared.mailbox;
         let number = mailbox.asked.load(Relaxed) + 1;
@@ -177,6 +238,9 @@ impl Link {
             unsafe { ptr::read_volatile(bell as *const u8) };
             if mailbox.answered.load(Acquire) == number {
                 return mailbox.answer.load(Relaxed);
+            }
+            if self.shared.is_closed.get() {
+                return 0;
             }
             // That bell has rung before.
             sys::unlock_memory(bells.clone());

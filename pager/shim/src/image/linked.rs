@@ -10,8 +10,8 @@ use core::fmt;
 use core::ops::Range;
 
 use super::link::{self, Link};
-use super::sys::{self, MAP_ANONYMOUS, MAP_PRIVATE, READ_WRITE, nr};
-use super::{fork, memory, pool, processors};
+use super::sys::{self, MAP_ANONYMOUS, MAP_PRIVATE, READ_WRITE};
+use super::{fork, memory, pool, processors, remap};
 use crate::abi::{Call, UNKNOWN_CHILD};
 
 /// Room for a pool's `UID/NAME`, followed by zeros.
@@ -63,14 +63,14 @@ pub fn map(bytes: usize) -> Option<usize> {
 pub unsafe fn remap(range: Range<usize>, bytes: usize) -> Option<usize> {
     const MAY_MOVE: usize = 1;
     // SAFETY: the caller answers for it.
-    unsafe { memory::remap([range.start, range.len(), bytes, MAY_MOVE, 0, 0]) }.ok()
+    unsafe { remap::remap([range.start, range.len(), bytes, MAY_MOVE, 0, 0]) }.ok()
 }
 
 /// # Safety
 /// As for `munmap`.
 pub unsafe fn unmap(range: Range<usize>) -> bool {
     // SAFETY: the caller answers for it.
-    unsafe { memory::in_order(nr::MUNMAP, [range.start, range.len(), 0, 0, 0, 0]) }.is_ok()
+    unsafe { memory::unmap(range.start, range.len()) }.is_ok()
 }
 
 /// Lasts from before a `fork` until after it, and holds up every other function here.

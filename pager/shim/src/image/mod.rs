@@ -7,25 +7,35 @@
 mod sys;
 #[macro_use]
 mod text;
+#[macro_use]
+mod arch;
 
+mod advice;
 mod agent;
+mod confine;
+mod environment;
 mod exec;
+mod filters;
 mod fork;
 mod glibc;
 #[cfg(any(image, clippy))]
 mod hooks;
-#[cfg(image)]
-mod intrinsics;
 mod join;
 mod link;
 pub mod linked;
 mod memory;
 mod pagemap;
+#[cfg(any(image, clippy))]
+mod patch;
+mod pins;
 mod pool;
 #[cfg(any(image, clippy))]
 mod preloaded;
 mod processors;
+mod remap;
 mod socket;
+mod spawn;
+mod stacks;
 mod take;
 #[cfg(any(image, clippy))]
 mod threads;

@@ -7,9 +7,14 @@ use super::sys::{Fd, nr};
 use crate::abi::{PAGE, TAKE_PAGES};
 
 pub const HUGE_PAGE: usize = 512 * PAGE;
+pub const SCAN: usize = 0xc060_6610;
+
+/// In the last byte of a page's entry.
+const PRESENT: u8 = 0x80;
+const SWAPPED: u8 = 0x40;
 
 /// A process that has changed its user may not open the file, and then learns less.
-pub struct Pagemap(Option<Fd>);
+pub struct Pagemap(pub Option<Fd>);
 
 impl Pagemap {
     pub fn open() -> Self {
@@ -19,7 +24,6 @@ impl Pagemap {
 
     /// Whether the page at `address` is mapped as part of a huge one.
     pub fn is_huge(&self, address: usize) -> bool {
-        const SCAN: usize = 0xc060_6610;
         const HUGE: usize = 1 << 6;
         let Some(file) = &self.0 else { return false };
         let (mut fields, mut region) = ([0; 12], [0_usize; 3]);
@@ -32,16 +36,23 @@ impl Pagemap {
         unsafe { syscall!(nr::IOCTL, file.0, SCAN, fields.as_mut_ptr()) == Ok(1) }
     }
 
-    /// For each of up to a take's pages, whether it exists, in memory or in the kernel's swap.
-    pub fn existing(&self, range: Range<usize>) -> [bool; TAKE_PAGES] {
-        const PRESENT_OR_SWAPPED: u8 = 0xc0;
-        assert!(range.len() <= TAKE_PAGES * PAGE);
+    /// For each of up to a take's pages, whether its entry has any of the `bits`.
+    fn having(&self, range: &Range<usize>, bits: u8) -> Option<[bool; TAKE_PAGES]> {
         let mut entries = [[0_u8; 8]; TAKE_PAGES];
         let wanted = &mut entries.as_flattened_mut()[..range.len() / PAGE * 8];
-        if let Some(file) = &self.0
-            && file.read_at(wanted, range.start / PAGE * 8) == Ok(wanted.len())
-        {
-            return entries.map(|entry| entry[7] & PRESENT_OR_SWAPPED != 0);
+        let read = self.0.as_ref()?.read_at(wanted, range.start / PAGE * 8);
+        (read == Ok(wanted.len())).then(|| entries.map(|entry| entry[7] & bits != 0))
+    }
+
+    /// Which are in the kernel's swap.
+    pub fn swapped(&self, range: Range<usize>) -> [bool; TAKE_PAGES] {
+        self.having(&range, SWAPPED).unwrap_or([false; _])
+    }
+
+    /// Which exist, in memory or in the kernel's swap.
+    pub fn existing(&self, range: Range<usize>) -> [bool; TAKE_PAGES] {
+        if let Some(existing) = self.having(&range, PRESENT | SWAPPED) {
+            return existing;
         }
         let mut states = [0_u8; TAKE_PAGES];
         // SAFETY: there is a byte for each page.

@@ -5,9 +5,9 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::{fmt, ptr, str};
 
 use super::socket::Socket;
-use super::sys::{self, Errno, Result, SIGCHLD, nr};
+use super::sys::{self, Errno, Result, SIGCHLD, WAIT_FOR_CLONES, nr, wait};
 use super::text::{Lossy, Strings, Text};
-use super::{OWN_FAILURE, exec, glibc};
+use super::{OWN_FAILURE, environment, glibc};
 
 pub const JOIN: &str = "HYBRIDSWAP_JOIN";
 const ROOT: usize = 0;
@@ -99,7 +99,6 @@ fn named(name: &[u8]) -> Pool {
 
 /// Starts a pager that is no child of the program's, since programs wait for all their children.
 fn private(environment: Strings) -> Pool {
-    const WAIT_FOR_CLONES: usize = 0x4000_0000;
     let pid = sys::pid();
     let name = Text::<32>::format(format_args!("pid-{pid}"));
     let pool = Pool::new(sys::user(), name.bytes());
@@ -143,7 +142,7 @@ fn become_pager(program: usize, environment: Strings) -> ! {
     let [name, command, option] = [c"hybridswap", c"pager", c"--for-pid"].map(|word| word.as_ptr());
     let arguments = [name, command, option, pid.as_ptr(), ptr::null()];
     // SAFETY: the strings end in zero bytes, and the lists in null pointers.
-    let result = exec::with_environment(environment, &[], |environment| unsafe {
+    let result = environment::replace(environment, &[], |environment| unsafe {
         let _ = syscall!(nr::SETSID);
         syscall!(nr::EXECVE, path.as_ptr(), arguments.as_ptr(), environment)
     });
@@ -152,14 +151,6 @@ fn become_pager(program: usize, environment: Strings) -> ! {
         Lossy(path.bytes()),
         result.err().unwrap_or(Errno::INVAL)
     )
-}
-
-/// The child's wait status, if it has ended.
-fn wait(child: usize, options: usize) -> Result<Option<i32>> {
-    let mut status = 0;
-    // SAFETY: the kernel writes one `int`.
-    let ended = unsafe { syscall!(nr::WAIT4, child, &raw mut status, options) }?;
-    Ok((ended != 0).then_some(status))
 }
 
 impl Pool {

@@ -6,7 +6,7 @@ const AF_UNIX: u8 = 1;
 const SOL_SOCKET: i32 = 1;
 const SCM_RIGHTS: i32 = 1;
 /// No message carries more descriptors.
-const MAX_DESCRIPTORS: usize = 3;
+const MAX_DESCRIPTORS: usize = 4;
 const CONTROL_HEADER_BYTES: usize = 16;
 
 pub type Descriptors = [Option<Fd>; MAX_DESCRIPTORS];
@@ -68,25 +68,27 @@ impl Socket {
         Ok(pid_user_and_group[1] as usize)
     }
 
-    /// Makes `receive` give up with `Errno::AGAIN` after this long.
-    pub fn set_patience(&self, seconds: usize) {
-        const SO_RCVTIMEO: usize = 20;
-        let time = [seconds, 0];
-        let time = time.as_ptr();
-        // SAFETY: `time` is a `timeval`.
-        let _ = unsafe { syscall!(nr::SETSOCKOPT, self.0.0, SOL_SOCKET, SO_RCVTIMEO, time, 16) };
-    }
-
-    pub fn send(&self, message: &[u8], enclosed: Option<&Fd>) -> Result {
+    pub fn send(&self, message: &[u8], enclosed: &[Option<&Fd>]) -> Result {
         const MSG_NOSIGNAL: usize = 0x4000;
-        let descriptor = enclosed.and_then(|enclosed| enclosed.0.try_into().ok());
         let mut control = Control {
-            bytes: CONTROL_HEADER_BYTES + size_of::<u32>(),
+            bytes: CONTROL_HEADER_BYTES,
             level: SOL_SOCKET,
             kind: SCM_RIGHTS,
-            descriptors: [descriptor.unwrap_or(0); MAX_DESCRIPTORS],
+            descriptors: [0; MAX_DESCRIPTORS],
         };
-        let control_bytes = descriptor.map_or(0, |_| control.bytes);
+        for (place, descriptor) in control
+            .descriptors
+            .iter_mut()
+            .zip(enclosed.iter().flatten())
+        {
+            *place = descriptor.0.try_into().map_err(|_| Errno::BADF)?;
+            control.bytes += size_of::<u32>();
+        }
+        let control_bytes = if enclosed.is_empty() {
+            0
+        } else {
+            control.bytes
+        };
         let part = [message.as_ptr().addr(), message.len()];
         let header = Header::new(&part, &mut control, control_bytes);
         // SAFETY: the header describes memory that outlives the call.
@@ -101,7 +103,7 @@ impl Socket {
         let length = loop {
             // SAFETY: the header describes memory that outlives the call.
             match unsafe { syscall!(nr::RECVMSG, self.0.0, &raw mut header) } {
-                // The program was stopped and continued.
+                // The agent was stopped and continued.
                 Err(Errno::INTR) => {}
                 // The pager left a message unread. That is said once, before its own last words.
                 Err(Errno::CONNRESET) => {}

@@ -1,71 +1,13 @@
 //! System calls, made without libc and without touching `errno`.
 
-use core::arch::asm;
 use core::ffi::CStr;
 use core::fmt;
 use core::ops::Range;
 use core::sync::atomic::AtomicU32;
 
+pub use super::arch::nr;
+use super::{arch, filters};
 use crate::abi::PAGE;
-
-/// The numbers of system calls on x86-64.
-pub mod nr {
-    pub const WRITE: usize = 1;
-    pub const CLOSE: usize = 3;
-    pub const MMAP: usize = 9;
-    pub const MPROTECT: usize = 10;
-    pub const MUNMAP: usize = 11;
-    pub const BRK: usize = 12;
-    pub const SIGPROCMASK: usize = 14;
-    pub const IOCTL: usize = 16;
-    pub const PREAD: usize = 17;
-    pub const MREMAP: usize = 25;
-    pub const MSYNC: usize = 26;
-    pub const MINCORE: usize = 27;
-    pub const MADVISE: usize = 28;
-    pub const SHMAT: usize = 30;
-    pub const SHMCTL: usize = 31;
-    pub const NANOSLEEP: usize = 35;
-    pub const GETPID: usize = 39;
-    pub const SOCKET: usize = 41;
-    pub const CONNECT: usize = 42;
-    pub const SENDMSG: usize = 46;
-    pub const RECVMSG: usize = 47;
-    pub const SETSOCKOPT: usize = 54;
-    pub const GETSOCKOPT: usize = 55;
-    pub const CLONE: usize = 56;
-    pub const FORK: usize = 57;
-    pub const EXECVE: usize = 59;
-    pub const EXIT: usize = 60;
-    pub const WAIT4: usize = 61;
-    pub const KILL: usize = 62;
-    pub const GETEUID: usize = 107;
-    pub const GETEGID: usize = 108;
-    pub const SETSID: usize = 112;
-    pub const SETGROUPS: usize = 116;
-    pub const SETRESUID: usize = 117;
-    pub const GETRESUID: usize = 118;
-    pub const SETRESGID: usize = 119;
-    pub const MUNLOCK: usize = 150;
-    pub const MLOCKALL: usize = 151;
-    pub const PRCTL: usize = 157;
-    pub const GETTID: usize = 186;
-    pub const FUTEX: usize = 202;
-    pub const SCHED_SETAFFINITY: usize = 203;
-    pub const SCHED_GETAFFINITY: usize = 204;
-    pub const EXIT_GROUP: usize = 231;
-    pub const OPENAT: usize = 257;
-    pub const FSTATAT: usize = 262;
-    pub const SET_ROBUST_LIST: usize = 273;
-    pub const GET_ROBUST_LIST: usize = 274;
-    pub const VMSPLICE: usize = 278;
-    pub const EXECVEAT: usize = 322;
-    pub const USERFAULTFD: usize = 323;
-    pub const PIDFD_OPEN: usize = 434;
-    pub const CLONE3: usize = 435;
-    pub const CLOSE_RANGE: usize = 436;
-    pub const PIDFD_GETFD: usize = 438;
-}
 
 pub const PROT_NONE: usize = 0;
 pub const PROT_READ: usize = 1;
@@ -90,33 +32,48 @@ pub const MADV_COLD: usize = 20;
 pub const MADV_POPULATE_READ: usize = 22;
 pub const MADV_POPULATE_WRITE: usize = 23;
 
+/// The upper half of a register that carries a C `int` may hold anything.
+pub const INT: usize = 0xffff_ffff;
+
 pub const CLONE_VM: usize = 0x100;
+pub const CLONE_VFORK: usize = 0x4000;
+pub const CLONE_THREAD: usize = 0x1_0000;
+pub const WAIT_FOR_CLONES: usize = 0x8000_0000;
 pub const SIGCHLD: usize = 17;
 pub const AT_FDCWD: usize = (-100_isize).cast_unsigned();
-pub const O_WRONLY: usize = 1;
 pub const O_RDWR: usize = 2;
 pub const O_CLOEXEC: usize = 0x8_0000;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub i32);
 
 impl Errno {
+    pub const PERM: Self = Self(1);
     pub const NOENT: Self = Self(2);
     pub const INTR: Self = Self(4);
+    pub const BADF: Self = Self(9);
     pub const AGAIN: Self = Self(11);
     pub const NOMEM: Self = Self(12);
     pub const ACCES: Self = Self(13);
+    pub const FAULT: Self = Self(14);
     pub const BUSY: Self = Self(16);
     pub const EXIST: Self = Self(17);
     pub const INVAL: Self = Self(22);
+    pub const MFILE: Self = Self(24);
     pub const PIPE: Self = Self(32);
+    pub const NOSYS: Self = Self(38);
     pub const CONNRESET: Self = Self(104);
+    pub const CONNREFUSED: Self = Self(111);
 }
 
 impl fmt::Display for Errno {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self::AGAIN => out.write_str("too many threads"),
+            Self::AGAIN => out.write_str("too many processes\n  raise ulimit -u, or pids.max"),
+            Self::MFILE => out.write_str("no descriptor is left\n  keep ulimit -Hn at 16 or more"),
+            Self::PERM | Self::NOSYS => out.write_str(
+                "a seccomp filter forbids a system call\n  hybridswap doctor names those it needs",
+            ),
             Self::NOMEM => out.write_str("out of memory"),
             Self::ACCES => out.write_str("permission denied"),
             Self::PIPE => out.write_str("the pool hung up"),
@@ -127,10 +84,10 @@ impl fmt::Display for Errno {
 
 pub type Result<T = usize> = core::result::Result<T, Errno>;
 
-/// A system call with up to six arguments, each an integer or a raw pointer.
+/// A system call of the shim's own, with up to six arguments, each an integer or a raw pointer.
 macro_rules! syscall {
     ($number:expr $(, $argument:expr)* $(,)?) => {
-        $crate::image::sys::raw($number, $crate::image::sys::pad([$($argument as usize),*]))
+        $crate::image::sys::own($number, $crate::image::sys::pad([$($argument as usize),*]))
     };
 }
 
@@ -138,22 +95,25 @@ pub fn pad<const N: usize>(given: [usize; N]) -> [usize; 6] {
     core::array::from_fn(|index| given.get(index).copied().unwrap_or(0))
 }
 
+/// Makes a call that the program has asked for.
+///
 /// # Safety
 /// The arguments must be right for that call.
 pub unsafe fn raw(number: usize, arguments: [usize; 6]) -> Result {
-    let result;
-    // SAFETY: this is the kernel's calling convention, and the caller answers for the call.
-    unsafe {
-        asm!(
-            "syscall",
-            inlateout("rax") number => result,
-            in("rdi") arguments[0], in("rsi") arguments[1], in("rdx") arguments[2],
-            in("r10") arguments[3], in("r8") arguments[4], in("r9") arguments[5],
-            lateout("rcx") _, lateout("r11") _,
-            options(nostack),
-        );
+    // SAFETY: the caller answers for it.
+    decode(unsafe { arch::system_call(number, arguments) })
+}
+
+/// Makes a call that the program has not asked for, unless its seccomp filters would mind.
+///
+/// # Safety
+/// As for [`raw`].
+pub unsafe fn own(number: usize, arguments: [usize; 6]) -> Result {
+    match filters::allow(number, &arguments) {
+        // SAFETY: the caller answers for it.
+        true => unsafe { raw(number, arguments) },
+        false => Err(Errno::PERM),
     }
-    decode(result)
 }
 
 pub fn decode(result: isize) -> Result {
@@ -196,6 +156,25 @@ pub unsafe fn discard(range: Range<usize>) -> Result {
     unsafe { syscall!(nr::MADVISE, range.start, range.len(), MADV_DONTNEED) }
 }
 
+/// Whether the bytes can be read without a crash, as far as the kernel will say.
+pub fn is_readable(start: usize, bytes: usize) -> bool {
+    let result = advise(pages(start, bytes), MADV_POPULATE_READ);
+    start != 0 && matches!(result, Ok(_) | Err(Errno::PERM))
+}
+
+/// The most pages, up to `limit`, of which `holds` is true. It must be true of any fewer.
+pub fn most_pages(limit: usize, mut holds: impl FnMut(usize) -> bool) -> usize {
+    let (mut proven, mut refuted) = (0, limit + 1);
+    while refuted - proven > 1 {
+        let middle = proven.midpoint(refuted);
+        match holds(middle) {
+            true => proven = middle,
+            false => refuted = middle,
+        }
+    }
+    proven
+}
+
 pub fn unlock_memory(range: Range<usize>) {
     // SAFETY: no contents change.
     let _ = unsafe { syscall!(nr::MUNLOCK, range.start, range.len()) };
@@ -217,6 +196,10 @@ pub fn pid() -> usize {
     number(nr::GETPID)
 }
 
+pub fn thread() -> usize {
+    number(nr::GETTID)
+}
+
 pub fn user() -> usize {
     number(nr::GETEUID)
 }
@@ -225,17 +208,10 @@ pub fn group() -> usize {
     number(nr::GETEGID)
 }
 
-pub fn exit_thread(status: usize) -> ! {
-    loop {
-        // SAFETY: it takes no pointer.
-        let _ = unsafe { syscall!(nr::EXIT, status) };
-    }
-}
-
 pub fn exit_process(status: usize) -> ! {
     loop {
-        // SAFETY: it takes no pointer.
-        let _ = unsafe { syscall!(nr::EXIT_GROUP, status) };
+        // SAFETY: neither takes a pointer. The second is for a filter that refuses the first.
+        let _ = unsafe { raw(nr::EXIT_GROUP, pad([status])).or(raw(nr::EXIT, pad([status]))) };
     }
 }
 
@@ -245,10 +221,32 @@ pub fn sleep(microseconds: usize) {
     let _ = unsafe { syscall!(nr::NANOSLEEP, time.as_ptr()) };
 }
 
-/// Sleeps if `word` holds `value`. It may return early.
-pub fn futex_wait(word: &AtomicU32, value: u32) {
-    // SAFETY: the word outlives the call.
-    let _ = unsafe { syscall!(nr::FUTEX, word.as_ptr(), 0, value) };
+/// Sleeps if `word` holds `value`, for at most that long. It may return early.
+pub fn futex_wait(word: &AtomicU32, value: u32, milliseconds: Option<usize>) {
+    let time = milliseconds.map(timespec);
+    let time = time
+        .as_ref()
+        .map_or(core::ptr::null(), |time| time.as_ptr());
+    // SAFETY: the word and the time outlive the call.
+    let _ = unsafe { syscall!(nr::FUTEX, word.as_ptr(), 0, value, time) };
+}
+
+fn timespec(milliseconds: usize) -> [usize; 2] {
+    [milliseconds / 1000, milliseconds % 1000 * 1_000_000]
+}
+
+/// The child's wait status, if it has ended.
+pub fn wait(child: usize, options: usize) -> Result<Option<i32>> {
+    let mut status = 0;
+    // SAFETY: the kernel writes one `int`.
+    let ended = unsafe { syscall!(nr::WAIT4, child, &raw mut status, options) }?;
+    Ok((ended != 0).then_some(status))
+}
+
+pub fn file_status(folder: usize, path: usize, flags: usize) -> Result<arch::FileStatus> {
+    let mut file = arch::FileStatus::default();
+    // SAFETY: the kernel checks the path, and `file` has the size of its answer.
+    unsafe { syscall!(nr::FSTATAT, folder, path, &raw mut file, flags) }.map(|_| file)
 }
 
 pub fn futex_wake(word: &AtomicU32) {
@@ -270,6 +268,13 @@ impl Fd {
         unsafe { syscall!(nr::OPENAT, AT_FDCWD, path.as_ptr(), flags | O_CLOEXEC) }.map(Self)
     }
 
+    pub fn is_ready_within(&self, milliseconds: usize) -> bool {
+        const POLLIN: usize = 1;
+        let (mut watched, mut time) = (self.0 | POLLIN << 32, timespec(milliseconds));
+        // SAFETY: the two are a `struct pollfd` and a `timespec`.
+        unsafe { syscall!(nr::PPOLL, &raw mut watched, 1, &raw mut time) == Ok(1) }
+    }
+
     pub fn read_at(&self, buffer: &mut [u8], offset: usize) -> Result {
         // SAFETY: the kernel writes within the slice.
         unsafe { syscall!(nr::PREAD, self.0, buffer.as_mut_ptr(), buffer.len(), offset) }
@@ -283,30 +288,38 @@ impl Drop for Fd {
     }
 }
 
-/// While this lives, the thread runs no signal handler.
+/// While this lives, the thread runs no signal handler, unless a filter forbids seeing to that.
 pub struct BlockedSignals {
-    before: u64,
+    before: Option<u64>,
+    _unfiltered: filters::Reliance,
 }
+
+const SIG_SETMASK: usize = 2;
 
 impl BlockedSignals {
     pub fn new() -> Self {
+        let _unfiltered = filters::Reliance::begin();
+        let (all, mut before) = (u64::MAX, 0_u64);
+        let (new, old) = (&raw const all, &raw mut before);
+        // SAFETY: both masks have the eight bytes that are announced.
+        let result = unsafe { syscall!(nr::SIGPROCMASK, SIG_SETMASK, new, old, 8) };
         Self {
-            before: Self::set_mask(u64::MAX),
+            before: result.ok().map(|_| before),
+            _unfiltered,
         }
     }
 
-    fn set_mask(mask: u64) -> u64 {
-        const SIG_SETMASK: usize = 2;
-        let mut before = 0_u64;
-        let (new, old) = (&raw const mask, &raw mut before);
-        // SAFETY: both masks have the eight bytes that are announced.
-        let _ = unsafe { syscall!(nr::SIGPROCMASK, SIG_SETMASK, new, old, 8) };
-        before
+    pub fn are_blocked(&self) -> bool {
+        self.before.is_some()
     }
 }
 
 impl Drop for BlockedSignals {
     fn drop(&mut self) {
-        Self::set_mask(self.before);
+        if let Some(before) = &self.before {
+            let before = core::ptr::from_ref(before).expose_provenance();
+            // SAFETY: the mask has the eight bytes that are announced.
+            let _ = unsafe { raw(nr::SIGPROCMASK, pad([SIG_SETMASK, before, 0, 8])) };
+        }
     }
 }

@@ -47,6 +47,7 @@ impl Agent {
             take.set(take.indices(), Outcome::Unmovable);
         } else {
             self.split_huge_pages();
+            self.hold_swapped_pages();
             let _ = self
                 .runs(Outcome::Asked)
                 .try_for_each(|run| self.move_run(run));
@@ -65,7 +66,11 @@ impl Agent {
             false => Report::Taken,
         });
         // SAFETY: the pipe keeps the pages until the pager has read them.
-        while unsafe { sys::discard(staging.clone()) } == Err(Errno::INVAL) {
+        while let Err(error) = unsafe { sys::discard(staging.clone()) } {
+            // Pages that stayed would pass for those of the next take.
+            if error != Errno::INVAL {
+                sys::exit_process(super::OWN_FAILURE);
+            }
             sys::unlock_memory(staging.clone());
         }
         let _ = self.uffd.register(staging);
@@ -111,12 +116,25 @@ impl Agent {
         if firsts().count() > FEW && !self.shared.has_pins.get() {
             return;
         }
-        for first in firsts().filter(|&first| self.pagemap.is_huge(take.address(first))) {
+        for first in firsts().filter(|&first| self.tools.pagemap.is_huge(take.address(first))) {
             let _ = sys::advise(self.addresses(&(first..first + 1)), MADV_COLD);
-            if self.pagemap.is_huge(take.address(first)) {
+            if self.tools.pagemap.is_huge(take.address(first)) {
                 let rest = first..take.indices().end;
                 let count = rest.take_while(|&at| block(at) == block(first)).count();
                 take.set(first..first + count, Outcome::Held);
+            }
+        }
+    }
+
+    /// Leaves out the pages that the kernel has swapped out. Unsharing brings them back.
+    fn hold_swapped_pages(&self) {
+        if !self.shared.fears_swap_cache.get() {
+            return;
+        }
+        for run in self.runs(Outcome::Asked) {
+            let swapped = self.tools.pagemap.swapped(self.addresses(&run));
+            for (index, _) in run.zip(swapped).filter(|&(_, is_swapped)| is_swapped) {
+                self.shared.take.set(index..index + 1, Outcome::Held);
             }
         }
     }
@@ -171,7 +189,7 @@ impl Agent {
         {
             return;
         }
-        let exists = self.pagemap.existing(staging);
+        let exists = self.tools.pagemap.existing(staging);
         for index in take.indices().filter(|&index| exists[index]) {
             take.set(index..index + 1, Outcome::Moved);
         }
@@ -205,7 +223,7 @@ impl Agent {
         // SAFETY: this part of the staging area is accessible, and nobody else uses it.
         let to = unsafe { slice::from_raw_parts_mut(self.staged(run.start) as _, from.len()) };
         let read = |_| {
-            let memory = self.memory.as_ref().ok_or(Errno::ACCES)?;
+            let memory = self.tools.memory.as_ref().ok_or(Errno::ACCES)?;
             memory.read_at(to, from.start)
         };
         let outcome = match self.uffd.write_protect(from.clone()).and_then(read) {
@@ -247,6 +265,10 @@ impl Agent {
         }
         let parts = parts.as_ptr();
         // SAFETY: the parts are `iovec`s, which describe pages that are present.
-        let _ = unsafe { syscall!(nr::VMSPLICE, self.pipe.0, parts, count, SPLICE_F_NONBLOCK) };
+        unsafe {
+            // Podman forbids the call that needs no copy.
+            let _ = syscall!(nr::VMSPLICE, self.pipe.0, parts, count, SPLICE_F_NONBLOCK)
+                .or_else(|_| syscall!(nr::WRITEV, self.pipe.0, parts, count));
+        }
     }
 }

@@ -19,6 +19,7 @@ macro_rules! fail {
 }
 
 #[cold]
+#[inline(never)]
 pub fn say_to(descriptor: usize, message: fmt::Arguments<'_>) {
     let line = Text::<1024>::format(format_args!("hybridswap: {message}\n"));
     let _ = sys::write(descriptor, line.bytes());
@@ -72,15 +73,18 @@ impl<const N: usize> Write for Text<N> {
     }
 }
 
-/// Shows bytes of any origin without letting them command a terminal.
+/// Shows bytes of any origin on one line, without letting them command a terminal.
 pub struct Lossy<'a>(pub &'a [u8]);
 
 impl fmt::Display for Lossy<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         for chunk in self.0.utf8_chunks() {
             for character in chunk.valid().chars() {
-                let is_safe = character == '\n' || !character.is_control();
-                out.write_char(if is_safe { character } else { '?' })?;
+                out.write_char(if character.is_control() {
+                    '?'
+                } else {
+                    character
+                })?;
             }
             if !chunk.invalid().is_empty() {
                 out.write_char('?')?;

@@ -1,20 +1,15 @@
 //! Functions that the shim wraps in the ordinary way, since glibc has no use for them itself.
-//!
-//! An exiting thread takes no faults, and the kernel silently skips its last writes if their page
-//! is out. Those go to the thread's descriptor and to the robust mutexes that it holds.
 
 use core::ffi::{CStr, c_int, c_void};
 use core::mem::transmute;
-use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::agent;
 use super::fork::Fork;
-use super::glibc::{Libc, to_c};
-use super::link::Link;
-use super::processors;
-use super::sys::{self, CLONE_VM, MADV_POPULATE_READ};
-use crate::abi::{Call, PAGE};
+use super::glibc::{self, to_c};
+use super::pins::pin;
+use super::sys::{self, CLONE_VM};
+use super::{link, processors};
+use crate::abi::PAGE;
 
 /// A function of glibc's that the shim's own of that name hides.
 struct Original {
@@ -32,12 +27,12 @@ impl Original {
 
     fn address(&self) -> usize {
         if self.address.load(Relaxed) == 0 {
-            let Some(function) = Libc::find().and_then(|libc| libc.symbol(self.name)) else {
+            let Some(function) = glibc::next_after_shim(self.name) else {
                 fail!(
                     "only programs that use glibc can be paged\n  run this one without hybridswap"
                 )
             };
-            self.address.store(function.start, Relaxed);
+            self.address.store(function, Relaxed);
         }
         self.address.load(Relaxed)
     }
@@ -54,9 +49,6 @@ impl Original {
 static CLONE: Original = Original::new(c"clone");
 static SET_STACK: Original = Original::new(c"pthread_attr_setstack");
 static MUTEX_INIT: Original = Original::new(c"pthread_mutex_init");
-static SETUID: Original = Original::new(c"setuid");
-static SETREUID: Original = Original::new(c"setreuid");
-static SETRESUID: Original = Original::new(c"setresuid");
 
 type CloneFunction =
     unsafe extern "C" fn(Option<Body>, usize, u32, *mut c_void, usize, usize, usize) -> c_int;
@@ -90,6 +82,7 @@ unsafe extern "C" fn clone(
     let make = |body, argument| unsafe {
         original_clone()(body, stack, flags, argument, parent_id, storage, child_id) as isize
     };
+    link::note_clone(flags as usize);
     let Some(body) = body.filter(|_| flags as usize & CLONE_VM == 0) else {
         return make(body, argument);
     };
@@ -115,15 +108,7 @@ unsafe extern "C" fn start_cloned(cloned: *mut c_void) -> c_int {
         fork.finish_in_child();
     }
     // SAFETY: the program gave the two for each other.
-    let status = unsafe { (cloned.body)(cloned.argument) };
-    agent::exit_program_thread(status.cast_unsigned() as usize)
-}
-
-fn pin(range: Range<usize>) {
-    if let Some(link) = Link::lock() {
-        link.call(Call::Pin, range.clone());
-        let _ = sys::advise(range, MADV_POPULATE_READ);
-    }
+    unsafe { (cloned.body)(cloned.argument) }
 }
 
 #[unsafe(no_mangle)]
@@ -141,51 +126,17 @@ unsafe extern "C" fn pthread_attr_setstack(attributes: usize, low: usize, bytes:
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pthread_mutex_init(mutex: usize, attributes: *const u32) -> c_int {
     const ROBUST: u32 = 0x4000_0000;
+    const INHERITS_PRIORITY: u32 = 0x1000_0000;
     const MUTEX_BYTES: usize = 40;
     // SAFETY: it is the program's own call, and a mutex's attributes are one word of flags.
     let (error, flags) = unsafe {
         let error = MUTEX_INIT.call([mutex, attributes.addr(), 0]);
         (error, attributes.as_ref())
     };
-    if error == 0 && flags.is_some_and(|flags| flags & ROBUST != 0) {
+    if error == 0 && flags.is_some_and(|flags| flags & (ROBUST | INHERITS_PRIORITY) != 0) {
         pin(sys::pages(mutex, MUTEX_BYTES));
     }
     error
-}
-
-/// glibc changes the user of every thread that it knows, and it does not know the agent.
-///
-/// # Safety
-/// `function` must be one that takes user ids.
-unsafe fn change_user(function: &Original, ids: [usize; 3]) -> c_int {
-    // SAFETY: the caller answers for it.
-    let result = unsafe { function.call(ids) };
-    if result == 0
-        && agent::note_lost_rights()
-        && let Some(link) = Link::lock()
-    {
-        link.call(Call::DropRights, 0..0);
-        agent::await_dropped_rights();
-    }
-    result
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn setuid(id: usize) -> c_int {
-    // SAFETY: it takes a user id.
-    unsafe { change_user(&SETUID, [id, 0, 0]) }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn setreuid(real: usize, effective: usize) -> c_int {
-    // SAFETY: it takes user ids.
-    unsafe { change_user(&SETREUID, [real, effective, 0]) }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn setresuid(real: usize, effective: usize, saved: usize) -> c_int {
-    // SAFETY: it takes user ids.
-    unsafe { change_user(&SETRESUID, [real, effective, saved]) }
 }
 
 /// Wraps functions of glibc's that take a thread, the size of a mask and its address.
@@ -228,4 +179,11 @@ unsafe fn set_mask(function: &Original, arguments: [usize; 3]) -> c_int {
     processors::claim();
     // SAFETY: the caller answers for it.
     unsafe { function.call(arguments) }
+}
+
+/// The address sanitizer refuses to start behind another library, lest that hide its functions.
+/// The shim passes each call on.
+#[unsafe(no_mangle)]
+extern "C" fn __asan_default_options() -> *const core::ffi::c_char {
+    c"verify_asan_link_order=0".as_ptr()
 }

@@ -3,6 +3,7 @@
 use core::ops::Range;
 
 use super::sys::{Fd, O_CLOEXEC, O_RDWR, Result, nr};
+use crate::abi::PAGE;
 
 const FLAGS: usize = O_CLOEXEC | O_NONBLOCK;
 const O_NONBLOCK: usize = 0x800;
@@ -12,6 +13,10 @@ const REGISTER: usize = 0xc020_aa00;
 const UNREGISTER: usize = 0x8010_aa01;
 const MOVE: usize = 0xc028_aa05;
 const WRITEPROTECT: usize = 0xc018_aa06;
+const POISON: usize = 0xc020_aa08;
+
+/// Those that an agent makes once it has joined.
+pub const REQUESTS: [usize; 5] = [REGISTER, UNREGISTER, MOVE, WRITEPROTECT, POISON];
 
 /// A userfaultfd for this address space, if the process has the right to one.
 pub fn create() -> Option<Fd> {
@@ -53,6 +58,19 @@ impl Uffd {
         const PROTECT: usize = 1;
         // SAFETY: no contents change.
         unsafe { self.request(WRITEPROTECT, &mut [range.start, range.len(), PROTECT]) }
+    }
+
+    /// Answers the next fault with SIGBUS, if there is one.
+    pub fn refuse_fault(&self) {
+        const FAULT: usize = 0x12;
+        let mut message = [0_usize; 4];
+        // SAFETY: the kernel writes one message, and the page can never be had anyway.
+        unsafe {
+            let read = syscall!(nr::READ, self.0.0, &raw mut message, size_of_val(&message));
+            if read.is_ok() && message[0] & 0xff == FAULT {
+                let _ = self.request(POISON, &mut [message[2], PAGE, 0, 0]);
+            }
+        }
     }
 
     /// Returns how many bytes moved, or the error if the kernel owns up to none.

@@ -1,8 +1,8 @@
 //! `madvise` and `mlock`.
 
 use hybridswap_workloads::page::{Content, PAGE_BYTES};
-use hybridswap_workloads::region::Region;
-use hybridswap_workloads::syscall::{self, must};
+use hybridswap_workloads::region::{READ_WRITE, Region};
+use hybridswap_workloads::syscall::{self, Route, must};
 
 use crate::paging::*;
 
@@ -11,6 +11,7 @@ crate::cases![
     madv_dontneed_inline,
     madv_free,
     harmless_advice,
+    advised_like_a_stack,
     guard_pages,
     mlock,
     mlock_and_hold,
@@ -18,6 +19,17 @@ crate::cases![
     mlockall,
     huge_pages,
 ];
+
+/// Mapped where no hook sees it, so the pager has to tell it from the stack beside it.
+fn advised_like_a_stack() {
+    let mut stack = Region::with(HALF, READ_WRITE, libc::MAP_STACK);
+    let mut region = Region::by(Route::Inline, PAGES);
+    region.advise(region.all(), libc::MADV_RANDOM);
+    region.advise(region.all(), libc::MADV_NOHUGEPAGE);
+    fill(&mut stack, 1);
+    round_trip(&mut region, 2);
+    assert_eq!(resident(&stack), HALF);
+}
 
 fn madv_dontneed() {
     let mut region = paged_out(1);

@@ -3,13 +3,17 @@
 
 mod advice;
 mod allocation;
+mod confinement;
 mod foreign;
 mod fork;
+mod futexes;
+mod guest;
 mod io;
 mod mapping;
 mod paging;
 mod process;
 mod processors;
+mod refused;
 mod threads;
 
 use std::process::{Command, ExitCode};
@@ -50,6 +54,11 @@ fn command_for(case: &str) -> Command {
     command
 }
 
+/// For a case that this machine cannot run.
+fn skip(reason: &str) {
+    eprintln!("SKIPPED: {reason}");
+}
+
 fn main() -> ExitCode {
     child::exit_on_panic();
     let groups = [
@@ -62,6 +71,10 @@ fn main() -> ExitCode {
         process::CASES,
         processors::CASES,
         threads::CASES,
+        futexes::CASES,
+        refused::CASES,
+        guest::CASES,
+        confinement::CASES,
     ];
     let mut all = groups.into_iter().flatten();
     let Some(wanted) = &OPTIONS.case else {

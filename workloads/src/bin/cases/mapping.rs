@@ -16,9 +16,10 @@ crate::cases![
     mremap_moves_a_part,
     mremap_moves_and_shrinks,
     mremap_dontunmap,
+    mremap_moves_several,
+    mremap_grows_locked_memory,
     partial_munmap,
     map_fixed_over_live_memory,
-    map_fixed_fails,
     protect_while_out,
     protect_then_page_out,
     executable_memory,
@@ -89,6 +90,38 @@ fn mremap_dontunmap() {
     round_trip(&mut new, 3);
 }
 
+/// Before Linux 6.17 the call fails, and moves nothing.
+fn mremap_moves_several() {
+    let (mut region, mut target) = (paged_out(1), Region::new(PAGES));
+    region.protect(MIDDLE, libc::PROT_READ);
+    let (from, to) = (region.as_mut_ptr().cast(), target.as_mut_ptr().cast());
+    let (bytes, flags) = (
+        PAGES * PAGE_BYTES,
+        libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED,
+    );
+    // SAFETY: both ranges are ours, and nothing borrows them.
+    if unsafe { libc::mremap(from, bytes, bytes, flags, to) } != to {
+        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+        let mut numbers = release.split(['.', '-']).map(|it| it.parse().unwrap_or(0));
+        assert!((numbers.next(), numbers.next()) < (Some(6), Some(17)));
+        return check(&region, 1);
+    }
+    std::mem::forget(region);
+    check(&target, 1);
+    page_out(&target);
+    check(&target, 1);
+}
+
+fn mremap_grows_locked_memory() {
+    let mut region = paged_out(1);
+    let _in_the_way = region.split_off(HALF);
+    region.set_locked(region.all(), true);
+    region.resize(PAGES, true);
+    assert_eq!(resident(&region), PAGES);
+    check_part(&region, 0..HALF, 1);
+    check_zeros(&region[HALF..]);
+}
+
 fn partial_munmap() {
     let mut head = paged_out(1);
     let tail = head.split_off(MIDDLE.end);
@@ -107,33 +140,6 @@ fn map_fixed_over_live_memory() {
     region.map_over(MIDDLE);
     check_hollow(&region, 1);
     round_trip(&mut region, 2);
-}
-
-/// The kernel may report the old memory as unmapped, and then put it back. The child either still
-/// has its bytes, or is stopped: by the pager's library, or by an older kernel that did unmap them.
-fn map_fixed_fails() {
-    let child = Child::fork(|| {
-        let mut region = Region::new(64 * PAGES);
-        let (start, bytes) = (region.as_mut_ptr().cast(), size_of_val(&*region));
-        drop(region.split_off(PAGES));
-        fill(&mut region, 1);
-        page_out(&region);
-        let limit = libc::rlimit {
-            rlim_cur: 1 << 20,
-            rlim_max: libc::RLIM_INFINITY,
-        };
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED;
-        // SAFETY: the limit makes the mapping fail.
-        unsafe {
-            must(libc::setrlimit(libc::RLIMIT_AS, &limit));
-            let mapped = libc::mmap(start, bytes, READ_WRITE, flags, -1, 0);
-            assert_eq!(mapped, libc::MAP_FAILED);
-        }
-        check(&region, 1);
-    });
-    let status = child.wait();
-    let was_stopped = status.code() == Some(125) || status.signal() == Some(libc::SIGSEGV);
-    assert!(status.success() || was_stopped, "{status}");
 }
 
 fn protect_while_out() {

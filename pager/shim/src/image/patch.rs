@@ -1,0 +1,87 @@
+//! Changes glibc's code in memory.
+
+use core::ops::Range;
+use core::{fmt, ptr, slice};
+
+use super::arch::{self, BREAKPOINT, JUMP_BYTES};
+use super::glibc::Library;
+use super::sys::{self, Errno, PROT_EXEC, PROT_READ, READ_WRITE};
+
+pub enum Failure {
+    Forbidden(Errno),
+    Unknown,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Forbidden(Errno(number)) => write!(
+                out,
+                "a security policy forbids it (os error {number})\n  \
+                 allow this program to change its own code"
+            ),
+            Self::Unknown => {
+                out.write_str("its code is of an unknown kind\n  use glibc 2.28 or later")
+            }
+        }
+    }
+}
+
+/// Makes each function jump to the address beside it.
+///
+/// # Safety
+/// Nobody may be running the functions, and their replacements must do their work.
+pub unsafe fn replace_functions<const N: usize>(
+    libc: &Library,
+    hooks: &[Option<(Range<usize>, usize)>; N],
+) -> Result<(), Failure> {
+    let patches = hooks.each_ref().map(|hook| {
+        let (function, hook) = hook.as_ref()?;
+        let fits = function.len() >= JUMP_BYTES && !has_breakpoint(libc, function.start);
+        fits.then(|| (function.start, arch::jump_to(*hook)))
+    });
+    // SAFETY: the caller answers for it.
+    unsafe { write(&patches) }
+}
+
+/// Before glibc 2.34 the one step of `fork` that runs under all of its locks is no function.
+pub fn replace_clone_in_fork(libc: &Library) -> Result<(), Failure> {
+    let fork = libc.symbol(c"fork").ok_or(Failure::Unknown)?;
+    // SAFETY: the function's code is mapped and readable.
+    let code = unsafe { slice::from_raw_parts(fork.start as *const u8, fork.len()) };
+    let place = fork.start + arch::find_inline_clone(code).ok_or(Failure::Unknown)?;
+    let call = arch::call_fork_hook(place).ok_or(Failure::Unknown)?;
+    // SAFETY: the hook makes the same system call, and leaves the registers as that does.
+    unsafe { write(&[Some((place, call))]) }
+}
+
+/// A debugger puts its breakpoint's byte back later, which would damage a jump. Such a function
+/// stays as it is, and the pager follows it as it follows inline system calls.
+fn has_breakpoint(libc: &Library, function: usize) -> bool {
+    // SAFETY: the function's code is mapped, and at least this long.
+    let code = unsafe { *(function as *const [u8; JUMP_BYTES]) };
+    code.contains(&BREAKPOINT)
+        && libc.original_code(function).is_some_and(|original| {
+            let mut pairs = code.into_iter().zip::<[u8; JUMP_BYTES]>(original);
+            code != original && pairs.all(|(now, before)| now == before || now == BREAKPOINT)
+        })
+}
+
+/// # Safety
+/// The changed code must be right, and nobody may be running it.
+unsafe fn write<const BYTES: usize>(
+    patches: &[Option<(usize, [u8; BYTES])>],
+) -> Result<(), Failure> {
+    let places = || patches.iter().flatten().map(|&(place, _)| place);
+    let (first, last) = places().min().zip(places().max()).ok_or(Failure::Unknown)?;
+    let code = sys::pages(first, last - first + BYTES);
+    // SAFETY: the caller answers for the code, which stays readable and executable throughout.
+    unsafe {
+        sys::protect(code.clone(), READ_WRITE | PROT_EXEC).map_err(Failure::Forbidden)?;
+        for &(place, patch) in patches.iter().flatten() {
+            ptr::write(place as *mut [u8; BYTES], patch);
+        }
+        sys::protect(code, PROT_READ | PROT_EXEC).map_err(Failure::Forbidden)?;
+    }
+    Ok(())
+}
