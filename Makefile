@@ -7,8 +7,8 @@ INSTALL := tests/install-packages
 BUILD_PACKAGES := gcc libc6-dev libclang-dev
 DEMO_PACKAGES := sqlite3 time
 TEST_PACKAGES := fuse3 libnbd-bin nbdkit \
-	default-jdk-headless e2fsprogs imagemagick libjemalloc2 libmimalloc2.0 memcached \
-	memtester mount nodejs pkg-config python3 redis-server sqlite3 stress-ng tmux util-linux zstd
+	default-jdk-headless e2fsprogs gdb imagemagick libjemalloc2 libmimalloc2.0 memcached \
+	memtester mount nodejs pkg-config python3 redis-server sqlite3 stress-ng tmux util-linux valgrind zstd
 
 .PHONY: build deb demo install-library test test-long test-install test-build lint
 

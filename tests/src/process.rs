@@ -61,11 +61,11 @@ pub fn arguments(pid: Pid) -> Vec<String> {
         .collect()
 }
 
-/// A zombie counts as dead, since only its parent keeps it.
 pub fn is_agent(pid: Pid) -> bool {
-    fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|name| name == "hswap-agent\n")
+    read(format!("/proc/{pid}/comm")) == "hswap-agent\n"
 }
 
+/// A zombie counts as dead, since only its parent keeps it.
 pub fn is_alive(pid: Pid) -> bool {
     status_field(pid, "State").is_some_and(|state| state != "Z" && state != "X")
 }

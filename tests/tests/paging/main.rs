@@ -3,6 +3,7 @@
 //! Each test shows that pages were out when it mattered: `cases` asks `mincore`, and the others
 //! read the pool's statistics or run in a cgroup that is too small for them.
 
+mod agents;
 mod cases;
 mod device_failures;
 mod differential;
@@ -19,5 +20,6 @@ mod soak;
 mod stress;
 mod support;
 mod tiers;
+mod tools;
 mod unpaged;
 mod wear;
