@@ -2,29 +2,48 @@
 //!
 //! A [`Pool`] makes every decision and touches nothing: it has no system calls, threads or clock,
 //! and never sees a page's bytes. A [`host::Host`] carries out what it asks for.
+//!
+//! ```text
+//! pool                           takes events, and calls the parts below
+//! paging                         the steps that a page goes through, in and out
+//! policy                         named presets of the three advisers
+//! prefetch  reclaim  placement   advise: what to read ahead, what leaves, and where to
+//! qos  order  hints  accounts    what is known of each process
+//! memory                         the page store, which alone changes a page's state; the budget
+//! compressed  swap               where the bytes are
+//! ```
+//! A module imports only from the lines below its own.
 #![forbid(unsafe_code)]
 
+mod accounts;
+mod arch;
 mod average;
+mod compressed;
 pub mod device;
-mod frames;
+mod hints;
 pub mod host;
 pub mod ids;
 pub mod journal;
+mod memory;
 pub mod model;
-mod packs;
-mod pages;
+mod named;
+mod order;
+mod paging;
+mod placement;
 pub mod policy;
 mod pool;
-mod process;
-mod queue;
+mod prefetch;
+mod process_map;
+mod qos;
+mod reclaim;
+mod stall;
 pub mod stats;
 mod swap;
 
-pub use packs::LARGEST_ITEM;
-pub use pool::{Config, Hint, Pool, Usage};
-
-/// Bytes in a page, and in a slot on a device.
-pub const PAGE_SIZE: usize = 4096;
+pub use arch::PAGE_SIZE;
+pub use compressed::LARGEST_ITEM;
+pub use hints::Hint;
+pub use pool::{Config, Pool, Usage};
 
 /// Nanoseconds since a moment of the driver's choice.
 pub type Nanos = u64;

@@ -3,211 +3,84 @@
 //! Events only change state. [`Pool::advance`] then serves the faults that wait, and keeps the
 //! two pipelines moving: take, evict and write on the way out; read and map on the way in.
 
-mod bounds;
-mod budget;
-mod compress;
-mod delivery;
-mod disk_reads;
-mod evict;
-mod faults;
-mod hints;
-mod invariants;
-mod io;
-mod journal;
-mod mapping;
-mod migration;
-mod prefetch;
-mod readahead;
+mod config;
 mod spaces;
-mod take;
 mod usage;
-mod windows;
-mod write;
 
-use std::collections::BTreeMap;
-
-use crate::average::MovingAverage;
-use crate::device::{DeviceSpec, Tier};
-use crate::frames::Frames;
-use crate::host::{Failure, Host};
-use crate::ids::{IoId, ProcessId};
-use crate::packs::Packs;
-use crate::pages::{Census, Flags, PageId, Pages, State, Tick};
-use crate::policy::{Policy, PolicyKind, Tuning};
-use crate::process::Processes;
-use crate::process::stall::StallClock;
-use crate::queue::Queue;
-use crate::stats::Counters;
-use crate::swap::{Slot, Swap, WriteLimit};
+use crate::accounts::Accounts;
+use crate::device::{Direction, Tier};
+use crate::hints::Hints;
+use crate::host::{Failure, Host, Taken};
+use crate::ids::{IoId, PageNumber, ProcessId};
+use crate::memory::{State, Store};
+use crate::order::OrderScores;
+use crate::paging::{
+    self, Evictor, Faults, Journal, Migration, Parts, Purpose, ReadAhead, Recall, Reclaimer, Round,
+};
+use crate::placement::Placer;
+use crate::policy::PolicyKind;
+use crate::qos::Bounds;
+use crate::swap::{IoQueue, Swap, WriteLimit};
 use crate::{Nanos, SECOND};
-use budget::Budget;
-pub use hints::Hint;
+pub use config::Config;
 pub use usage::Usage;
 
-/// How soon a mapping or a take is tried again when the address space was busy.
-const RETRY: Nanos = 100_000;
-
-#[derive(Clone, Debug)]
-pub struct Config {
-    pub budget_pages: usize,
-    pub policy: PolicyKind,
-    pub tuning: Tuning,
-    /// The size of the cluster that the baselines read around a fault.
-    pub readahead_pages: u32,
-    pub devices: Vec<DeviceSpec>,
-    /// The part of the budget that may hold compressed pages, up to three quarters of it.
-    pub compress_pages: usize,
-    /// Bytes a second, beyond a first 8 MiB.
-    pub ssd_write_limit: Option<u64>,
-    /// Find sequences even under a policy that ignores them, to measure what that costs.
-    pub always_find_sequences: bool,
-}
-
-impl Config {
-    pub fn new(budget_pages: usize, devices: Vec<DeviceSpec>) -> Self {
-        Self {
-            budget_pages,
-            policy: PolicyKind::default(),
-            tuning: Tuning::default(),
-            readahead_pages: 8,
-            devices,
-            compress_pages: 0,
-            ssd_write_limit: None,
-            always_find_sequences: false,
-        }
-    }
-
-    fn has(&self, tier: Tier) -> bool {
-        let mut devices = self.devices.iter();
-        devices.any(|device| device.tier == tier && device.capacity_pages > 0)
-    }
-
-    fn budget(&self) -> Budget {
-        let has_disk = self.has(Tier::Disk);
-        Budget::new(
-            self.budget_pages,
-            self.compress_pages,
-            has_disk,
-            self.readahead_pages as usize,
-        )
-    }
-}
+/// The pause between the trims of two extents.
+const TRIM_PAUSE: Nanos = SECOND / 1000;
 
 pub struct Pool {
     config: Config,
-    policy: Box<dyn Policy>,
-    /// Places each sequence too, and is ignored.
-    shadow_policy: Option<Box<dyn Policy>>,
-    budget: Budget,
-
-    pages: Pages,
-    processes: Processes,
-    census: Census,
-    frames: Frames,
-    packs: Packs,
-    swap: Swap,
-    migration: migration::Migration,
-    write_limit: WriteLimit,
-    inactive: Queue,
-    prefetched: Queue,
-    /// When it was last searched for pages that no stream awaits.
-    swept_at: Tick,
-
-    clock: Tick,
-    /// The ticks that a page stays in memory.
-    lifetime: MovingAverage,
-    /// The turnover of the process that last gave pages.
-    turnover: f64,
-    /// That process, and how many more it gives in a row, so that its runs on a disk are long.
-    turn: (ProcessId, usize),
-    /// The process that gave the last sequence.
-    last_evicted: ProcessId,
-
-    waiters: Vec<faults::Waiter>,
-    /// Streams that have something to read or to map.
-    busy_streams: Vec<prefetch::StreamId>,
-    requests: BTreeMap<IoId, io::Request>,
-    next_request: u64,
-    /// Processes that have failed, and of which the host has not been told.
-    failing: Vec<ProcessId>,
-    /// Some mapped pages may have slots, which a full pool can take back.
-    keeps_clean_copies: bool,
-    round: Round,
-
-    stall: StallClock,
-    /// Of the processes that have gone.
-    departed: Counters,
+    parts: Parts,
+    faults: Faults,
+    readahead: ReadAhead,
+    recall: Recall,
+    reclaimer: Reclaimer,
+    evictor: Evictor,
+    migration: Migration,
     peak_resident: usize,
-    peak_stuck: usize,
-    sequence_sizes: Vec<u64>,
-    journal: Option<journal::Journal>,
+    peak_pinned: usize,
 }
 
-/// What holds for one call of [`Pool::advance`].
-#[derive(Default)]
-struct Round {
-    now: Nanos,
-    /// The most pages that may be in memory.
-    limit: usize,
-    /// Pages that forks are about to add.
-    forking: usize,
-    /// Pages of takes that are likely to be answered.
-    taking: usize,
-    /// A fault is waiting for memory.
-    starving: bool,
-    /// Why pages that have to be written cannot be.
-    obstruction: Option<write::Obstruction>,
-    next_call: Option<Nanos>,
-}
-
-impl Round {
-    fn call_again_at(&mut self, time: Nanos) {
-        self.next_call = Some(self.next_call.map_or(time, |next| next.min(time)));
-    }
-
-    fn call_again(&mut self) {
-        self.call_again_at(self.now);
-    }
+/// Builds the parts that a policy names, and all others.
+fn assemble(config: &Config) -> (Parts, ReadAhead) {
+    let preset = config.policy.build();
+    let prefetcher = config.prefetch.unwrap_or(preset.prefetch).build();
+    let placement = |policy: PolicyKind| (policy.build().placement)(config.tuning);
+    let shadow = (config.always_find_sequences).then(|| placement(PolicyKind::Hybrid));
+    let has_both_tiers = config.has(Tier::Ssd) && config.has(Tier::Disk);
+    let parts = Parts {
+        store: Store::new(Swap::new(&config.devices)),
+        budget: config.budget(),
+        io: IoQueue::default(),
+        write_limit: WriteLimit::new(config.ssd_write_limit),
+        accounts: Accounts::default(),
+        bounds: Bounds::new(preset.favours_bounded),
+        hints: Hints::default(),
+        order: OrderScores::default(),
+        replacement: config.replacement.unwrap_or(preset.replacement).build(),
+        placer: Placer::new(placement(config.policy), shadow, has_both_tiers),
+        delivery: prefetcher.delivery(),
+        journal: Journal::default(),
+        round: Round::default(),
+    };
+    let readahead = ReadAhead::new(prefetcher, config.readahead_pages as usize);
+    (parts, readahead)
 }
 
 impl Pool {
     /// Its time starts at zero.
     pub fn new(config: Config) -> Self {
-        let shadow = config.always_find_sequences.then_some(PolicyKind::Hybrid);
-        let policy = config.policy.build(config.tuning);
+        let (parts, readahead) = assemble(&config);
         Self {
-            migration: migration::Migration::new(&config, policy.keeping()),
-            policy,
-            shadow_policy: shadow.map(|kind| kind.build(config.tuning)),
-            budget: config.budget(),
-            pages: Pages::default(),
-            processes: Processes::default(),
-            census: Census::default(),
-            frames: Frames::default(),
-            packs: Packs::default(),
-            swap: Swap::new(&config.devices),
-            write_limit: WriteLimit::new(config.ssd_write_limit),
-            inactive: Queue::default(),
-            prefetched: Queue::default(),
-            swept_at: Tick::default(),
-            clock: Tick::default(),
-            lifetime: MovingAverage::PAPER,
-            turnover: 0.0,
-            turn: (ProcessId(0), 0),
-            last_evicted: ProcessId(0),
-            waiters: Vec::new(),
-            busy_streams: Vec::new(),
-            requests: BTreeMap::new(),
-            next_request: 0,
-            failing: Vec::new(),
-            keeps_clean_copies: false,
-            round: Round::default(),
-            stall: StallClock::default(),
-            departed: Counters::default(),
+            parts,
+            faults: Faults::default(),
+            readahead,
+            recall: Recall::default(),
+            reclaimer: Reclaimer::default(),
+            evictor: Evictor::default(),
+            migration: Migration::new(config.tuning.migration),
             peak_resident: 0,
-            peak_stuck: 0,
-            sequence_sizes: Vec::new(),
-            journal: None,
+            peak_pinned: 0,
             config,
         }
     }
@@ -215,175 +88,177 @@ impl Pool {
     /// A smaller budget is reached as fast as the devices allow. It may change at every round.
     pub fn set_budget(&mut self, pages: usize) {
         self.config.budget_pages = pages;
-        self.budget.resize(self.config.budget());
-    }
-
-    /// The pages that count against the budget now.
-    pub fn resident_pages(&self) -> usize {
-        self.resident()
+        self.parts.budget.resize(self.config.budget());
     }
 
     pub fn set_ssd_write_limit(&mut self, now: Nanos, bytes_per_second: Option<u64>) {
-        self.write_limit.refill(now);
-        self.write_limit.bytes_per_second = bytes_per_second;
+        self.parts.write_limit.set_rate(now, bytes_per_second);
+    }
+
+    /// A thread has been waiting for a page. Repeated and outdated faults do no harm.
+    pub fn fault(&mut self, since: Nanos, process: ProcessId, page: PageNumber) {
+        self.faults.add(&mut self.parts, since, process, page);
+    }
+
+    pub fn waiting_faults(&self) -> usize {
+        self.faults.waiting()
+    }
+
+    /// The answer to [`Host::take`], with an outcome for each of its pages.
+    pub fn taken(&mut self, host: &mut impl Host, id: ProcessId, outcomes: &[Taken]) {
+        let peak = self.reclaimer.taken(&mut self.parts, host, id, outcomes);
+        self.peak_resident = self.peak_resident.max(peak);
+    }
+
+    /// The answer to [`Host::submit`].
+    pub fn completed(&mut self, host: &mut impl Host, id: IoId, succeeded: bool) {
+        let parts = &mut self.parts;
+        let request = parts.io.finish(host, parts.store.swap_mut(), id, succeeded);
+        let (frames, slots) = (&request.frames, request.slots());
+        let written = frames.iter().copied().zip(request.slots());
+        match request.purpose {
+            Purpose::Read(read) => {
+                let is_demanded = |process, page| self.faults.awaits(process, page);
+                paging::finish_read(parts, host, &read, frames, succeeded, is_demanded);
+            }
+            Purpose::Write(pages) => paging::finish_write(parts, &pages, written, succeeded),
+            Purpose::WritePacks => paging::finish_pack_write(parts, written, succeeded),
+            Purpose::Migration(loads) => {
+                let (transfers, loads) =
+                    (self.migration.transfers_mut(), loads.into_iter().zip(slots));
+                transfers.finish(parts, host, request.direction, loads, succeeded);
+            }
+        }
+        (frames.iter()).for_each(|&frame| parts.store.frames_mut().free(frame));
     }
 
     /// Does a bounded amount of work. Returns when to call again even without an event: at once
     /// if that time has come, and never if the pool is idle.
     pub fn advance(&mut self, host: &mut impl Host) -> Option<Nanos> {
         self.begin_round(host.now());
-        self.serve_faults(host);
+        let (parts, readahead) = (&mut self.parts, &mut self.readahead);
+        self.faults.serve(parts, host, readahead);
         host.flush();
-        self.control_bounds(host);
+        for process in parts.bounds.bounded() {
+            let now = parts.round.now();
+            (parts.bounds).control(now, process, &parts.accounts, &parts.store, &parts.budget);
+            self.recall.recall(parts, host, readahead, process);
+        }
         // The process can work on a take while this thread maps and writes.
-        self.take_pages(host);
-        self.run_streams(host);
-        self.fetch_needed(host);
-        self.evict_pages(host);
-        self.migrate(host);
+        (self.reclaimer).reclaim(parts, host, readahead, self.faults.waiting() > 0);
+        readahead.run(parts, host);
+        paging::fetch_needed(parts, host, readahead);
+        self.evict(host);
+        self.migration
+            .run(&mut self.parts, host, &mut self.reclaimer);
         self.release_frames(host);
-        if self.processes.values().next().is_none() {
-            self.swap.trim_empty_devices(host);
-        }
-        if self.waiters.is_empty() && self.swap.trim(host) {
-            self.round.call_again_at(self.round.now + SECOND / 1000);
-        }
-        for process in std::mem::take(&mut self.failing) {
-            if let Some(failure) = self.processes[process].failure {
-                host.stop(process, failure);
-            }
-        }
-        self.note_peak();
-        self.round.next_call
+        self.trim(host);
+        self.parts.accounts.stop_failed(host);
+        self.peak_resident = self.peak_resident.max(self.parts.store.resident());
+        self.parts.round.next_call()
     }
 
     fn begin_round(&mut self, now: Nanos) {
-        self.round = Round {
-            now,
-            ..Round::default()
-        };
-        let mut stuck = 0;
-        for process in self.processes.values() {
-            let forking = usize::from(process.expects_fork) * process.census.mapped();
-            self.round.forking += forking;
-            self.round.taking += take::expected_pages(process, now);
-            if take::is_stuck(process, now) {
-                stuck += process.census.mapped();
-            } else {
-                stuck += process.census[State::Pinned];
-            }
+        let parts = &mut self.parts;
+        parts.round = Round::new(now);
+        self.reclaimer.begin_round(parts);
+        parts.write_limit.refill(now);
+        (parts.store.swap_mut()).begin_round(now, self.faults.waiting() > 0);
+        self.peak_pinned = self.peak_pinned.max(parts.store.census()[State::Pinned]);
+    }
+
+    fn evict(&mut self, host: &mut impl Host) {
+        let parts = &mut self.parts;
+        let before = parts.store.frames().idle();
+        self.readahead.shrink(parts);
+        let is_swap_full = self.evictor.evict(parts, host);
+        let idle = parts.store.frames().idle();
+        if idle > before && (self.faults.waiting() > 0 || self.readahead.is_busy()) {
+            parts.round.call_again();
         }
-        self.round.limit = self.budget.limit(stuck, self.packs.len());
-        self.write_limit.refill(now);
-        self.swap.begin_round(now, !self.waiters.is_empty());
-        self.peak_stuck = self.peak_stuck.max(self.census[State::Pinned]);
+        if is_swap_full && parts.round.is_starving() && idle == 0 && self.is_at_rest() {
+            self.give_up_on_largest();
+        }
     }
 
-    #[inline]
-    fn resident(&self) -> usize {
-        self.census.mapped() + self.frames.backed()
-    }
-
-    /// How many more pages fit in memory.
-    #[inline]
-    fn room(&self) -> usize {
-        self.round.limit.saturating_sub(self.resident())
-    }
-
-    /// How many more frames can be had.
-    #[inline]
-    fn frame_room(&self) -> usize {
-        self.frames.idle() + self.room()
-    }
-
-    #[inline]
-    fn frame_goal(&self) -> usize {
-        self.budget.frames() + self.packs.waiting()
-    }
-
-    fn note_peak(&mut self) {
-        self.peak_resident = self.peak_resident.max(self.resident());
+    /// Swap is full and nothing can go on. Unless a device may recover, one process at a time is
+    /// stopped to free some.
+    fn give_up_on_largest(&mut self) {
+        let parts = &mut self.parts;
+        if let Some(trial) = parts.store.swap_mut().await_recovery(parts.round.now()) {
+            return parts.round.call_again_at(trial);
+        }
+        let spaces = parts.store.spaces();
+        let largest = spaces.max_by_key(|(_, own)| own.census().mapped() + own.census().unmapped());
+        if let Some((process, _)) = largest.filter(|_| !parts.accounts.any_has_failed()) {
+            parts.accounts.fail(process, Failure::SwapFull);
+        }
     }
 
     fn release_frames(&mut self, host: &mut impl Host) {
+        let (store, budget) = (&self.parts.store, &self.parts.budget);
+        let is_starving = self.parts.round.is_starving();
         // Slack keeps a frame from being released and faulted in again at every turn.
-        let slack = if self.round.starving {
-            0
-        } else {
-            self.budget.batch / 2
-        };
-        let surplus = self.frames.backed().saturating_sub(self.frame_goal());
+        let slack = if is_starving { 0 } else { budget.batch() / 2 };
+        let surplus = store
+            .frames()
+            .backed()
+            .saturating_sub(budget.frame_goal(store));
         let count = match surplus > slack {
-            _ if self.processes.values().next().is_none() => self.frames.idle(),
+            _ if self.parts.accounts.is_empty() => store.frames().idle(),
             true => surplus,
             // With nothing under way that would make room, idle frames are all there is.
-            false if self.round.starving && self.is_at_rest() => self.budget.spare(),
+            false if is_starving && self.is_at_rest() => budget.spare(),
             false => 0,
         };
-        if count.min(self.frames.idle()) > 0 {
-            self.frames.release(host, count);
-            self.round.call_again();
+        if count.min(store.frames().idle()) > 0 {
+            self.parts.store.frames_mut().release(host, count);
+            self.parts.round.call_again();
         }
+    }
+
+    fn trim(&mut self, host: &mut impl Host) {
+        let (swap, round) = (self.parts.store.swap_mut(), &mut self.parts.round);
+        if self.parts.accounts.is_empty() {
+            swap.trim_empty_devices(host);
+        }
+        if self.faults.waiting() == 0 && swap.trim(host) {
+            round.call_again_at(round.now() + TRIM_PAUSE);
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn insides(&mut self) -> (&mut Parts, &mut Reclaimer, &mut Migration) {
+        (&mut self.parts, &mut self.reclaimer, &mut self.migration)
     }
 
     fn is_at_rest(&self) -> bool {
-        self.requests.is_empty()
-            && self.migration.is_idle()
-            && self.round.taking == 0
-            && self.round.next_call.is_none()
+        self.parts.io.is_empty()
+            && self.reclaimer.is_idle()
+            && self.parts.round.next_call().is_none()
     }
 
-    /// The one place where a page changes state, so that queues, counts and frames stay true.
-    fn set_state(&mut self, id: PageId, to: State) {
-        let process = &mut self.processes[self.pages.process(id)];
-        let page = &mut self.pages[id];
-        let from = std::mem::replace(&mut page.state, to);
-        let (frame, position) = (page.frame, page.position);
-        self.census.change(from, to);
-        process.census.change(from, to);
-        if from.holds_frame() && !to.holds_frame() {
-            self.frames.free(frame);
-        }
-        let tier = self.swap.tier(page.slot).map_or(0, |tier| tier as usize);
-        match from {
-            State::Young => process.young.remove(&self.pages, id),
-            State::Old => process.old.remove(&self.pages, id),
-            State::Pinned => process.pinned.remove(&self.pages, id),
-            State::Inactive => self.inactive.remove(&self.pages, id),
-            State::Prefetched => self.prefetched.remove(&self.pages, id),
-            State::Out => process.out[tier] -= 1,
-            State::Packed => self.packs.leave(frame, position),
-            _ => {}
-        }
-        match to {
-            State::Young => process.young.push(&mut self.pages, id),
-            State::Old => process.old.push(&mut self.pages, id),
-            State::Pinned => process.pinned.push(&mut self.pages, id),
-            State::Inactive => self.inactive.push(&mut self.pages, id),
-            State::Prefetched => self.prefetched.push(&mut self.pages, id),
-            State::Packed => self.packs.join(frame, id, position),
-            State::Out => {
-                process.out[tier] += 1;
-                self.pages[id].position = process.loops.evictions;
-            }
-            _ => {}
-        }
-    }
-
-    /// Forgets the copy on a device of a page that is not out.
-    fn free_slot(&mut self, id: PageId) {
-        let slot = std::mem::replace(&mut self.pages[id].slot, Slot::NONE);
-        self.pages[id].flags.remove(Flags::SLOT_IS_PACK);
-        if slot != Slot::NONE {
-            self.swap.free(slot);
-        }
-        self.free_home(id);
-    }
-
-    fn fail(&mut self, process: ProcessId, failure: Failure) {
-        if self.processes[process].failure.is_none() {
-            self.processes[process].failure = Some(failure);
-            self.failing.push(process);
+    /// Panics if a queue, a count, a frame or a slot disagrees with the pages. It reads every
+    /// page's record, so it is for tests.
+    pub fn check_invariants(&self) {
+        let Parts { store, io, .. } = &self.parts;
+        let frames = io
+            .requests()
+            .flat_map(|own| [own.frames.clone(), own.purpose.held_frames()]);
+        let writes = io
+            .requests()
+            .filter(|own| own.direction == Direction::Write);
+        store.audit(
+            frames
+                .flatten()
+                .chain(self.migration.transfers().held_frames()),
+            writes.flat_map(|request| request.slots()),
+        );
+        for (process, space) in store.spaces() {
+            assert_eq!(
+                space.census()[State::Taking],
+                self.reclaimer.asked_of(process)
+            );
         }
     }
 }

@@ -1,98 +1,97 @@
-//! Processes come and go, and change their address spaces.
+//! Processes come and go, change their address spaces, and say what they want.
 
 use super::{Pool, Usage};
 use crate::Nanos;
+use crate::hints::Hint;
 use crate::ids::{PageNumber, PageRange, ProcessId};
 use crate::journal::Fact;
-use crate::pages::{EVERYWHERE, Flags, Page, PageId, State};
-use crate::process::Process;
-use crate::swap::Slot;
+use crate::memory::{EVERYWHERE, State};
 
 impl Pool {
     pub fn attach(&mut self, now: Nanos) -> ProcessId {
-        let process = self.processes.insert(Process::new(now, self.turnover));
-        self.journal_birth(now, process);
+        let parts = &mut self.parts;
+        let process = parts.accounts.open(now);
+        parts.store.attach(process);
+        parts.hints.attach(process);
+        parts.order.attach(process);
+        parts.replacement.attach(process);
+        parts.journal.attach(now, process, &parts.accounts);
+        self.readahead.attach(process);
+        self.recall.attach(process);
+        self.reclaimer.attach(process);
+        self.evictor.attach(process);
         process
     }
 
     /// Frees all that the process has. It may be in the middle of a take.
     pub fn detach(&mut self, now: Nanos, process: ProcessId) -> Usage {
         let usage = self.usage(now, process);
-        self.processes[process].take = None;
-        self.discard(process, EVERYWHERE);
-        self.journal(process, |pool| Fact::Ended {
-            computed: pool.computed(now, process),
-        });
-        for _ in self
-            .waiters
-            .extract_if(.., |waiter| waiter.process == process)
-        {
-            self.stall.end(now);
-        }
-        self.busy_streams.retain(|stream| stream.process != process);
-        self.failing.retain(|&failing| failing != process);
-        self.departed += usage.stats.counters;
-        self.processes.remove(process);
+        let parts = &mut self.parts;
+        parts.journal.note(process, || Fact::Discarded(EVERYWHERE));
+        let ended = |computed| Fact::Ended { computed };
+        parts
+            .journal
+            .note_timed(now, process, &parts.accounts, ended);
+        self.faults.detach(parts, now, process);
+        self.readahead.detach(process);
+        self.reclaimer.detach(process);
+        let stall = parts.accounts.of(process).stall(now);
+        parts.bounds.set(process, None, stall);
+        parts.hints.detach(process);
+        parts.store.detach(process);
+        parts.accounts.close(process);
         usage
     }
 
     /// Adds a process with the parent's pages and bound. They share frames and slots. Mapped
     /// pages count for both, since either may write to them unseen.
     pub fn fork(&mut self, now: Nanos, parent: ProcessId) -> ProcessId {
+        self.assert_no_take(parent);
         let child = self.attach(now);
-        self.journal(parent, |_| Fact::Forked { child });
-        self.processes[parent].expects_fork = false;
-        self.copy_pages(parent, &EVERYWHERE, child, PageNumber(0));
-        let original = &self.processes[parent];
-        let (bets, failure) = (original.bets.clone(), original.failure);
-        let bound = original.qos.as_ref().map(|qos| qos.bound);
-        self.processes[child].hints = original.hints.for_child();
-        self.processes[child].bets = bets;
-        self.set_bound(now, child, bound);
-        if let Some(failure) = failure {
-            self.fail(child, failure);
+        self.reclaimer.expect_fork(parent, false);
+        let parts = &mut self.parts;
+        parts.journal.note(parent, || Fact::Forked { child });
+        parts.store.copy(parent, &EVERYWHERE, child, PageNumber(0));
+        parts.hints.inherit(parent, child);
+        parts.order.inherit(parent, child);
+        if let Some(failure) = parts.accounts.of(parent).failure() {
+            parts.accounts.fail(child, failure);
         }
+        let bound = parts.bounds.of(parent).map(|own| own.bound());
+        self.set_bound(now, child, bound);
         child
     }
 
     /// These pages are present in the process. Those that the pool knows are left alone.
     pub fn adopt(&mut self, process: ProcessId, pages: PageRange) {
-        for number in pages.start.0..pages.end.0 {
-            let id = self.page_id(process, PageNumber(number));
-            if self.pages[id].state == State::Absent {
-                self.pages[id].flags = Flags::ORDERED;
-                self.pages[id].accessed = self.clock;
-                self.set_state(id, State::Young);
-                let page = PageNumber(number);
-                self.journal(process, |_| Fact::Found { page });
+        for page in (pages.start.0..pages.end.0).map(PageNumber) {
+            if self.parts.store.adopt(process, page) {
+                self.parts.journal.note(process, || Fact::Found { page });
             }
         }
     }
 
     /// The first of these pages whose bytes only the pool has.
     pub fn first_unmapped(&self, process: ProcessId, pages: &PageRange) -> Option<PageNumber> {
-        let mut present = self.pages.present(&self.processes[process].table, pages);
-        let id = present.find(|&id| !self.pages[id].state.is_mapped())?;
-        Some(self.pages.number(id))
+        let store = &self.parts.store;
+        let id = (store.present(process, pages)).find(|&id| !store[id].state().is_mapped())?;
+        Some(store.pages().number(id))
     }
 
     /// These pages were unmapped or removed, and are now zeros.
     pub fn discard(&mut self, process: ProcessId, pages: PageRange) {
-        let owner = &self.processes[process];
-        assert!(owner.take.is_none(), "an event overtook a take");
-        let present: Vec<_> = self.pages.present(&owner.table, &pages).collect();
-        present.into_iter().for_each(|id| self.forget(id));
-        self.pages.prune(&mut self.processes[process].table, &pages);
-        self.journal(process, |_| Fact::Discarded(pages));
+        self.assert_no_take(process);
+        self.parts.store.discard(process, &pages);
+        self.parts.journal.note(process, || Fact::Discarded(pages));
     }
 
     /// The pages of `from` now start at `to`. The kernel never lets the two ranges overlap.
     pub fn remap(&mut self, process: ProcessId, from: PageRange, to: PageNumber) {
         if from.start != to {
             self.discard(process, to..PageNumber(to.0 + (from.end.0 - from.start.0)));
-            self.copy_pages(process, &from, process, to);
-            self.processes[process].hints.remap(&from, to);
-            self.journal(process, |_| Fact::Remapped {
+            self.parts.store.copy(process, &from, process, to);
+            self.parts.hints.of_mut(process).remap(&from, to);
+            self.parts.journal.note(process, || Fact::Remapped {
                 from: from.clone(),
                 to,
             });
@@ -100,86 +99,48 @@ impl Pool {
         }
     }
 
+    fn assert_no_take(&self, process: ProcessId) {
+        assert_eq!(
+            self.reclaimer.asked_of(process),
+            0,
+            "an event overtook a take"
+        );
+    }
+
     /// The pages that the pool takes to be present in the process.
     pub fn mapped_pages(&self, process: ProcessId) -> usize {
-        self.processes[process].census.mapped()
+        self.parts.store.space(process).census().mapped()
     }
 
     /// While a fork is expected, the pool makes room for a second count of the mapped pages.
     pub fn expect_fork(&mut self, process: ProcessId, expected: bool) {
-        self.processes[process].expects_fork = expected;
+        self.reclaimer.expect_fork(process, expected);
     }
 
     pub fn has_room_for_fork(&self, process: ProcessId) -> bool {
-        let mapped = self.processes[process].census.mapped();
-        self.resident() + mapped
-            <= self
-                .budget
-                .limit(self.census[State::Pinned], self.packs.len())
+        let store = &self.parts.store;
+        let limit = (self.parts.budget).limit_with(store, store.census()[State::Pinned]);
+        store.resident() + self.mapped_pages(process) <= limit
     }
 
     /// No new take starts while the process is held.
     pub fn hold_takes(&mut self, process: ProcessId, held: bool) {
-        self.processes[process].held = held;
+        self.reclaimer.hold(process, held);
     }
 
-    pub(super) fn page_id(&mut self, process: ProcessId, page: PageNumber) -> PageId {
-        let table = &mut self.processes[process].table;
-        self.pages.find_or_add(table, process, page)
+    /// A hint changes where pages are and when they move, never their bytes.
+    pub fn hint(&mut self, process: ProcessId, pages: PageRange, hint: Hint) {
+        let parts = &mut self.parts;
+        (parts.hints).add(&parts.store, parts.budget.total(), process, pages, hint);
     }
 
-    pub(super) fn forget(&mut self, id: PageId) {
-        self.set_state(id, State::Absent);
-        self.free_slot(id);
-        self.pages[id] = Page::ABSENT;
-    }
-
-    /// Gives `target` the pages that `source` has in `range`, from `start` on.
-    fn copy_pages(
-        &mut self,
-        source: ProcessId,
-        range: &PageRange,
-        target: ProcessId,
-        start: PageNumber,
-    ) {
-        let owner = &self.processes[source];
-        assert!(owner.take.is_none(), "an event overtook a take");
-        let mut originals: Vec<_> = self.pages.present(&owner.table, range).collect();
-        // Copies join their queues in the order of the originals.
-        let age = |id: PageId| self.clock.since(self.pages[id].accessed);
-        originals.sort_by_key(|&id| std::cmp::Reverse(age(id)));
-        let moved = |number: PageNumber| PageNumber(start.0 + (number.0 - range.start.0));
-        for original in originals {
-            let copy = self.page_id(target, moved(self.pages.number(original)));
-            let successor = self
-                .pages
-                .successor(original)
-                .map(|id| self.pages.number(id));
-            let successor = successor.filter(|number| range.contains(number));
-            let successor =
-                successor.map_or(PageId::NONE, |number| self.page_id(target, moved(number)));
-            let page = self.pages[original];
-            // Requests in flight stay with the original.
-            let state = match page.state {
-                State::Reading => State::Out,
-                State::Writing => State::Inactive,
-                state => state,
-            };
-            self.pages[copy] = Page {
-                state: State::Absent,
-                successor,
-                ..page
-            };
-            if state.holds_frame() {
-                self.frames.share(page.frame);
-            }
-            if page.slot != Slot::NONE {
-                self.swap.share(page.slot);
-                if source == target {
-                    self.swap.set_owner(page.slot, copy);
-                }
-            }
-            self.set_state(copy, state);
+    /// The process's stall ratio counts anew from a bound's setting.
+    pub fn set_bound(&mut self, now: Nanos, process: ProcessId, bound: Option<f64>) {
+        let parts = &mut self.parts;
+        if bound.is_some() {
+            parts.accounts.restart_stall_ratio(process, now);
         }
+        let stall = parts.accounts.of(process).stall(now);
+        parts.bounds.set(process, bound, stall);
     }
 }

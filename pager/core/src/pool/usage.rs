@@ -1,12 +1,13 @@
-//! The core's part of the statistics.
+//! What the pool reports: its part of the statistics, and its journal.
 
 use super::Pool;
 use crate::device::Tier;
 use crate::ids::ProcessId;
-use crate::process::stall::Reading;
+use crate::journal::Entry;
+use crate::paging::Journal;
+use crate::stall::Reading;
 use crate::stats::{ProcessStats, Stats, Unpaged};
-use crate::swap::Device;
-use crate::{Nanos, bytes};
+use crate::{Nanos, SECOND, bytes};
 
 /// What one process has used.
 #[derive(Clone, Debug, Default)]
@@ -18,51 +19,67 @@ pub struct Usage {
 }
 
 impl Pool {
+    /// The pages that count against the budget now.
+    pub fn resident_pages(&self) -> usize {
+        self.parts.store.resident()
+    }
+
     pub fn usage(&self, now: Nanos, process: ProcessId) -> Usage {
-        let process = &self.processes[process];
+        let parts = &self.parts;
+        let (account, space) = (parts.accounts.of(process), parts.store.space(process));
+        let bound = parts.bounds.of(process);
         let stats = ProcessStats {
-            stall_ratio: process.stall.read(now).ratio_since(process.origin),
-            recent_stall_ratio: process.recent_stall_ratio(now),
-            bound: process.qos.as_ref().map(|qos| qos.bound),
-            bound_unmet: process.qos.as_ref().is_some_and(|qos| {
-                qos.is_unmet() || (qos.is_behind() && self.write_limit.is_binding(now))
+            stall_ratio: account.stall_ratio(now),
+            recent_stall_ratio: account.recent_stall_ratio(now),
+            bound: bound.map(|own| own.bound()),
+            bound_unmet: bound.is_some_and(|own| {
+                own.is_unmet() || (own.is_behind() && parts.write_limit.is_binding(now))
             }),
-            resident_bytes: bytes(process.census.mapped() + process.census.with_frames()),
-            on_ssd_bytes: bytes(process.out[Tier::Ssd as usize]),
-            on_disk_bytes: bytes(process.out[Tier::Disk as usize]),
-            counters: process.counters,
+            resident_bytes: bytes(self.mapped_pages(process) + space.census().with_frames()),
+            on_ssd_bytes: bytes(space.out_on(Tier::Ssd)),
+            on_disk_bytes: bytes(space.out_on(Tier::Disk)),
+            counters: *account.counters(),
             ..ProcessStats::default()
         };
         Usage {
             stats,
-            stalled: process.stall.stalled(now),
-            lifetime: now.saturating_sub(process.born),
+            stalled: account.stall(now).stalled,
+            lifetime: account.age(now),
         }
     }
 
     /// The pool's figures. Names, latencies and the list of processes are the driver's to add.
     pub fn stats(&self, now: Nanos) -> Stats {
-        let mut counters = self.departed;
-        self.processes
-            .values()
-            .for_each(|process| counters += process.counters);
+        let parts = &self.parts;
         Stats {
             policy: self.config.policy.name().to_owned(),
-            budget_bytes: bytes(self.budget.total),
-            elapsed_seconds: now as f64 / 1e9,
-            stall_ratio: self.stall.read(now).ratio_since(Reading::default()),
-            resident_bytes: bytes(self.resident()),
+            budget_bytes: bytes(parts.budget.total()),
+            elapsed_seconds: now as f64 / SECOND as f64,
+            stall_ratio: parts
+                .accounts
+                .pool_stall(now)
+                .ratio_since(Reading::default()),
+            resident_bytes: bytes(parts.store.resident()),
             peak_resident_bytes: bytes(self.peak_resident),
-            counters,
-            ssd_write_limit: self.write_limit.bytes_per_second,
-            ssd_write_limited: self.write_limit.is_binding(now),
-            sequence_sizes: self.sequence_sizes.clone(),
-            devices: self.swap.devices.iter().map(Device::stats).collect(),
+            counters: parts.accounts.total(),
+            ssd_write_limit: parts.write_limit.bytes_per_second(),
+            ssd_write_limited: parts.write_limit.is_binding(now),
+            sequence_sizes: self.evictor.write_sizes().to_vec(),
+            devices: parts.store.swap().stats(),
             unpaged: Unpaged {
-                pinned_bytes: bytes(self.peak_stuck),
+                pinned_bytes: bytes(self.peak_pinned),
                 ..Unpaged::default()
             },
             ..Stats::default()
         }
+    }
+
+    /// From now on entries pile up until they are drained. With `false`, none are kept.
+    pub fn keep_journal(&mut self, keep: bool) {
+        self.parts.journal = Journal::new(keep);
+    }
+
+    pub fn drain_journal(&mut self) -> impl Iterator<Item = Entry> {
+        self.parts.journal.drain()
     }
 }

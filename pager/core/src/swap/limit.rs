@@ -6,7 +6,7 @@ use crate::{Nanos, PAGE_SIZE, SECOND};
 const BURST_PAGES: f64 = 2048.0;
 
 pub(crate) struct WriteLimit {
-    pub bytes_per_second: Option<u64>,
+    bytes_per_second: Option<u64>,
     pages: f64,
     filled_at: Nanos,
     /// When it last kept a page from the SSD.
@@ -21,6 +21,15 @@ impl WriteLimit {
             filled_at: 0,
             held_back_at: None,
         }
+    }
+
+    pub fn bytes_per_second(&self) -> Option<u64> {
+        self.bytes_per_second
+    }
+
+    pub fn set_rate(&mut self, now: Nanos, bytes_per_second: Option<u64>) {
+        self.refill(now);
+        self.bytes_per_second = bytes_per_second;
     }
 
     fn pages_per_nano(&self) -> Option<f64> {

@@ -9,8 +9,7 @@ const BULK_PAGES: usize = 32;
 const HORIZON_PAGES: u32 = 8192;
 
 pub(crate) struct Meter {
-    /// As measured at start, on an idle device.
-    pub nominal: Speed,
+    nominal: Speed,
     latency: MovingAverage,
     /// For long reads and for long writes, seeks included.
     costs: [TimePerPage; 2],
@@ -38,6 +37,11 @@ impl Meter {
             busy_since: 0,
             alone: false,
         }
+    }
+
+    /// As measured at start, on an idle device.
+    pub fn nominal(&self) -> Speed {
+        self.nominal
     }
 
     pub fn begin(&mut self, now: Nanos) {

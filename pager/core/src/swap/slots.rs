@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use crate::ids::PageId;
 use crate::narrow;
-use crate::pages::PageId;
 
 const EXTENT_SLOTS: u32 = 512;
 /// The log may spread over twice its live pages, or this much more than them: 1 GiB.

@@ -1,0 +1,66 @@
+//! Counts everything again from the pages' records.
+
+use std::collections::HashMap;
+
+use super::page::{Census, State};
+use super::queue::Queue;
+use super::store::Store;
+use super::table::EVERYWHERE;
+use crate::ids::{Frame, Slot};
+
+impl Store {
+    /// Panics if a list, a count, a frame or a slot disagrees with the pages, given the frames and
+    /// slots that others hold.
+    pub fn audit(&self, frames: impl Iterator<Item = Frame>, slots: impl Iterator<Item = Slot>) {
+        let mut total = Census::default();
+        let mut frames: Vec<_> = frames.collect();
+        let mut slots: Vec<_> = slots.chain(self.swap.homes().values().copied()).collect();
+        for (process, space) in self.spaces.iter() {
+            let (mut census, mut out) = (Census::default(), [0; 2]);
+            for id in self.present(process, &EVERYWHERE) {
+                assert!(self.pages.belongs_to(id, process));
+                let page = &self.pages[id];
+                census.change(State::Absent, page.state());
+                total.change(State::Absent, page.state());
+                frames.extend(page.frame());
+                if page.state() == State::Packed {
+                    assert!(self.packs.members(page.held_frame()).contains(&id));
+                }
+                if let Some(tier) = self.swap.tier(page.slot) {
+                    slots.push(page.slot);
+                    out[tier as usize] += usize::from(page.state() == State::Out);
+                } else {
+                    let needs_slot = [State::Out, State::Reading, State::Prefetched];
+                    assert!(!needs_slot.contains(&page.state()), "no copy of {page:?}");
+                }
+            }
+            assert_eq!((census, out), (space.census, space.out));
+            self.audit_queue(&space.young, State::Young, &census);
+            self.audit_queue(&space.old, State::Old, &census);
+            self.audit_queue(&space.pinned, State::Pinned, &census);
+        }
+        assert_eq!(total, self.census);
+        self.audit_queue(&self.inactive, State::Inactive, &total);
+        self.audit_queue(&self.prefetched, State::Prefetched, &total);
+        assert_eq!(self.packs.pages(), total[State::Packed]);
+        self.audit_holders(&frames, &slots);
+    }
+
+    fn audit_queue(&self, queue: &Queue, state: State, census: &Census) {
+        assert!(queue.iter().all(|id| self.pages[id].state() == state));
+        assert_eq!(queue.iter().count(), census[state], "{state:?}");
+    }
+
+    /// Each list has one entry for each hold.
+    fn audit_holders(&self, frames: &[Frame], slots: &[Slot]) {
+        let mut users = vec![0; self.frames.users().len()];
+        frames.iter().for_each(|frame| users[frame.0 as usize] += 1);
+        assert_eq!(users, self.frames.users());
+        let mut holders = HashMap::<Slot, u32>::new();
+        (slots.iter()).for_each(|&slot| *holders.entry(slot).or_default() += 1);
+        assert_eq!(holders.len(), self.swap.used(), "a slot has leaked");
+        for (slot, holders) in holders {
+            assert_eq!(self.swap.holders(slot), holders, "{slot:?}");
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Brings pages back that no fault has asked for: on a hint, or to meet a stall bound.
+
+use super::parts::Parts;
+use super::readahead::ReadAhead;
+use crate::device::Tier;
+use crate::host::Host;
+use crate::ids::{PageId, PageNumber, PageRange, ProcessId};
+use crate::memory::{EVERYWHERE, State, Store};
+use crate::process_map::ProcessMap;
+
+/// Pages that are needed soon are read this many batches at a time.
+const BATCHES_IN_FLIGHT: usize = 4;
+/// One search looks at this many pages for each that it wants.
+const SEARCH_BREADTH: usize = 64;
+
+/// Up to `count` wanted pages in order of address, and where the search should go on.
+fn search(
+    store: &Store,
+    process: ProcessId,
+    range: &PageRange,
+    count: usize,
+    is_wanted: impl Fn(PageId) -> bool,
+) -> (Vec<PageId>, Option<PageNumber>) {
+    let mut ids = Vec::new();
+    for (seen, id) in store.present(process, range).enumerate() {
+        if ids.len() == count || seen == SEARCH_BREADTH * count {
+            return (ids, Some(store.pages().number(id)));
+        }
+        ids.extend(Some(id).filter(|&id| is_wanted(id)));
+    }
+    (ids, None)
+}
+
+/// Fetches a batch of the pages that each program has said it needs soon.
+pub(crate) fn fetch_needed(parts: &mut Parts, host: &mut impl Host, readahead: &mut ReadAhead) {
+    for process in parts.hints.needing() {
+        if parts.accounts.has_failed(process) {
+            continue;
+        }
+        let batch = parts.budget.batch();
+        let window = (BATCHES_IN_FLIGHT * batch).min(parts.budget.max_windows());
+        parts.budget.grow_prefetch_room(window);
+        let count = batch.min(window / 2).max(1);
+        if readahead.streams().hinted_pages() + count <= window.max(1)
+            && readahead.make_room(parts, count) == count
+            && let Some(range) = parts.hints.of_mut(process).next_needed()
+        {
+            let is_unmapped = |id| !parts.store[id].state().is_mapped();
+            let (ids, rest) = search(&parts.store, process, &range, count, is_unmapped);
+            if let Some(rest) = rest {
+                parts.hints.of_mut(process).still_need(rest..range.end);
+            }
+            readahead.fetch(parts, host, ids, true);
+            parts.round.call_again();
+        }
+    }
+}
+
+/// Brings back a bounded process's pages on the SSD, in order of address.
+#[derive(Default)]
+pub(crate) struct Recall {
+    /// Where each search goes on.
+    from: ProcessMap<PageNumber>,
+}
+
+impl Recall {
+    pub fn attach(&mut self, process: ProcessId) {
+        self.from.insert(process, EVERYWHERE.start);
+    }
+
+    /// Fetches the next few, if the process is owed any.
+    pub fn recall(
+        &mut self,
+        parts: &mut Parts,
+        host: &mut impl Host,
+        readahead: &mut ReadAhead,
+        process: ProcessId,
+    ) {
+        if !(parts.bounds).is_owed_pages(process, &parts.store, &parts.budget)
+            || readahead.streams().is_fetching(process)
+            || parts.accounts.has_failed(process)
+        {
+            return;
+        }
+        let wanted = parts.budget.batch().min(parts.budget.prefetch_room() / 2);
+        let count = readahead.make_room(parts, wanted);
+        let (store, range) = (&parts.store, self.from[process]..EVERYWHERE.end);
+        let is_on_ssd = |id| store[id].state() == State::Out && store.tier(id) == Some(Tier::Ssd);
+        let (ids, rest) = search(store, process, &range, count, is_on_ssd);
+        self.from[process] = rest.unwrap_or(EVERYWHERE.start);
+        readahead.fetch(parts, host, ids, false);
+    }
+}

@@ -1,0 +1,31 @@
+//! The steps that a page goes through. Each keeps its own state, and works on the pool's [`Parts`].
+//!
+//! ```text
+//! in:   faults ─▶ readahead ─▶ read ─▶ map        fetch: for hints and stall bounds
+//! out:  take ─▶ evict ─▶ write                    migration: between the devices
+//! ```
+
+mod evict;
+mod faults;
+mod fetch;
+mod journal;
+mod map;
+mod migration;
+mod parts;
+mod read;
+mod readahead;
+mod round;
+mod take;
+mod write;
+
+pub(crate) use evict::Evictor;
+pub(crate) use faults::Faults;
+pub(crate) use fetch::{Recall, fetch_needed};
+pub(crate) use journal::Journal;
+pub(crate) use migration::Migration;
+pub(crate) use parts::{Parts, Purpose};
+pub(crate) use read::finish_read;
+pub(crate) use readahead::ReadAhead;
+pub(crate) use round::Round;
+pub(crate) use take::Reclaimer;
+pub(crate) use write::{finish_pack_write, finish_write};

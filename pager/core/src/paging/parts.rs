@@ -1,0 +1,113 @@
+//! What the steps work on.
+
+use super::journal::Journal;
+use super::round::Round;
+use crate::accounts::Accounts;
+use crate::device::{Direction, Tier};
+use crate::hints::{Hints, Pattern};
+use crate::host::Host;
+use crate::ids::{Digest, Frame, PageId};
+use crate::memory::{Budget, Store};
+use crate::order::OrderScores;
+use crate::placement::{Goal, Placer};
+use crate::prefetch::Delivery;
+use crate::qos::Bounds;
+use crate::reclaim::Replacement;
+use crate::swap::{IoQueue, Request, WriteLimit};
+
+/// Each part guards its own state, and none knows the steps.
+pub(crate) struct Parts {
+    pub store: Store,
+    pub budget: Budget,
+    pub io: IoQueue<Purpose>,
+    pub write_limit: WriteLimit,
+    pub accounts: Accounts,
+    pub bounds: Bounds,
+    pub hints: Hints,
+    pub order: OrderScores,
+    pub replacement: Box<dyn Replacement>,
+    pub placer: Placer,
+    /// The prefetcher's.
+    pub delivery: Delivery,
+    pub journal: Journal,
+    pub round: Round,
+}
+
+/// What a request is for.
+///
+/// A request holds its frames until it ends, and a write holds its slots too. A page gets its
+/// slot only when the write has succeeded, and only if it is still in that frame. So a page can be
+/// mapped, moved or discarded at any time, and its last copy is never dropped early.
+pub(crate) enum Purpose {
+    Read(Read),
+    /// The page in each frame.
+    Write(Vec<PageId>),
+    WritePacks,
+    Migration(Vec<Load>),
+}
+
+pub(crate) struct Read {
+    /// The page in each frame.
+    pub(super) pages: Vec<PageId>,
+    pub(super) riders: Vec<Rider>,
+    pub(super) attempt: u8,
+}
+
+/// A further page in a pack that is being read for another. It holds its frame.
+pub(super) struct Rider {
+    pub id: PageId,
+    pub frame: Frame,
+    pub pack: Frame,
+}
+
+/// A page's bytes on their way to another device. It holds the frame.
+pub(crate) struct Load {
+    pub(super) id: PageId,
+    pub(super) goal: Goal,
+    pub(super) digest: Digest,
+    pub(super) frame: Frame,
+}
+
+impl Purpose {
+    /// The holds that it has on frames, beside its request's.
+    pub fn held_frames(&self) -> Vec<Frame> {
+        match self {
+            Self::Read(read) => read.riders.iter().map(|rider| rider.frame).collect(),
+            Self::Migration(loads) => loads.iter().map(|load| load.frame).collect(),
+            Self::Write(_) | Self::WritePacks => Vec::new(),
+        }
+    }
+}
+
+impl Parts {
+    /// How the program has said that the page is read.
+    pub(super) fn pattern(&self, id: PageId) -> Option<Pattern> {
+        let pages = self.store.pages();
+        self.hints.of(pages.process(id)).pattern(pages.number(id))
+    }
+
+    /// Starts a request, and counts it for the process of `page`.
+    pub(super) fn submit(
+        &mut self,
+        host: &mut impl Host,
+        page: PageId,
+        request: Request<Purpose>,
+        urgent: bool,
+    ) {
+        for &frame in &request.frames {
+            self.store.frames_mut().share(frame);
+        }
+        let counters = self.accounts.count(self.store.pages().process(page));
+        let traffic = match self.store.swap().tier(request.first_slot) {
+            Some(Tier::Disk) => &mut counters.disk,
+            _ => &mut counters.ssd,
+        };
+        let (requests, total) = match request.direction {
+            Direction::Read => (&mut traffic.reads, &mut traffic.bytes_read),
+            Direction::Write => (&mut traffic.writes, &mut traffic.bytes_written),
+        };
+        *requests += 1;
+        *total += crate::bytes(request.frames.len());
+        self.io.submit(host, self.store.swap_mut(), request, urgent);
+    }
+}

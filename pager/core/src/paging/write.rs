@@ -1,0 +1,176 @@
+//! Finds slots for a placed sequence and writes it, within the limit on SSD writes.
+
+use super::parts::{Parts, Purpose};
+use crate::bytes;
+use crate::device::{Direction, Tier};
+use crate::host::{Host, MAX_BATCH_PAGES};
+use crate::ids::{Frame, PageId, Slot};
+use crate::memory::State;
+use crate::placement::Victim;
+use crate::swap::Request;
+
+/// Why pages that have to be written cannot be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Obstruction {
+    SwapFull,
+    WriteLimit,
+}
+
+#[derive(Default)]
+pub(super) struct Writer {
+    obstruction: Option<Obstruction>,
+    /// Entry `i` counts the writes of 2^i to 2^(i+1) - 1 pages.
+    sizes: Vec<u64>,
+}
+
+impl Writer {
+    /// What has been in the way since the last call.
+    pub fn take_obstruction(&mut self) -> Option<Obstruction> {
+        self.obstruction.take()
+    }
+
+    pub fn sizes(&self) -> &[u64] {
+        &self.sizes
+    }
+
+    /// Whether the SSD is the only place for the sequence, and may not be written yet.
+    pub fn must_wait(&mut self, parts: &mut Parts, sequence: &[Victim]) -> bool {
+        let changed = sequence.iter().filter(|own| own.copy.is_none()).count();
+        let must_wait = parts.store.swap().vacant(Tier::Disk) == 0
+            && !parts.write_limit.allows(changed.min(MAX_BATCH_PAGES));
+        if must_wait {
+            self.wait_for_limit(parts, changed);
+        }
+        must_wait
+    }
+
+    fn wait_for_limit(&mut self, parts: &mut Parts, pages: usize) {
+        self.obstruction = Some(Obstruction::WriteLimit);
+        let ready_at = parts.write_limit.ready_at(pages.min(MAX_BATCH_PAGES));
+        parts.round.call_again_at(ready_at);
+    }
+
+    /// Writes the pages, or the packs that they are in, that have a target.
+    pub fn write(&mut self, parts: &mut Parts, host: &mut impl Host, sequence: &mut [Victim]) {
+        if parts.store.swap().vacant(Tier::Disk) > 0 && parts.write_limit.is_low() {
+            sequence.iter_mut().for_each(spare_the_ssd);
+        }
+        for tier in [Tier::Disk, Tier::Ssd] {
+            let bound_for = sequence.iter().filter(|victim| victim.target == Some(tier));
+            let mut ids: Vec<_> = bound_for.map(|victim| victim.id).collect();
+            self.write_to(parts, host, tier, &mut ids);
+            ids.retain(|&id| parts.store.tier(id).is_none());
+            if !ids.is_empty() {
+                self.write_anywhere(parts, host, ids);
+            }
+        }
+    }
+
+    /// Writes as many of the pages as the tier can take now, and leaves the others in `ids`.
+    fn write_to(
+        &mut self,
+        parts: &mut Parts,
+        host: &mut impl Host,
+        tier: Tier,
+        ids: &mut Vec<PageId>,
+    ) {
+        while !ids.is_empty() {
+            let wanted = ids.len().min(MAX_BATCH_PAGES);
+            if tier == Tier::Ssd && !parts.write_limit.allows(wanted) {
+                return;
+            }
+            let Some((first_slot, count)) = parts.store.swap_mut().allocate(tier, wanted) else {
+                return;
+            };
+            if tier == Tier::Ssd {
+                parts.write_limit.spend(count);
+            }
+            submit(parts, host, first_slot, ids.drain(..count).collect());
+            let class = count.ilog2() as usize;
+            if self.sizes.len() <= class {
+                self.sizes.resize(class + 1, 0);
+            }
+            self.sizes[class] += 1;
+        }
+    }
+
+    /// For pages whose own tier is missing, full, broken or over its limit.
+    fn write_anywhere(&mut self, parts: &mut Parts, host: &mut impl Host, mut ids: Vec<PageId>) {
+        self.write_to(parts, host, Tier::Ssd, &mut ids);
+        self.write_to(parts, host, Tier::Disk, &mut ids);
+        if ids.is_empty() {
+            parts.store.swap_mut().warn_of_full_devices(host);
+        } else if parts.store.swap().vacant(Tier::Ssd) > 0 {
+            self.wait_for_limit(parts, ids.len());
+        } else if parts.store.free_clean_copies() {
+            self.write_anywhere(parts, host, ids);
+        } else {
+            self.obstruction = Some(Obstruction::SwapFull);
+        }
+    }
+}
+
+/// Saves what is left of the SSD's allowance for the pages that a disk would serve worst.
+fn spare_the_ssd(victim: &mut Victim) {
+    if victim.target == Some(Tier::Ssd) {
+        victim.target = match victim.copy {
+            Some(_) => None,
+            None if victim.ordered => Some(Tier::Disk),
+            None => victim.target,
+        };
+    }
+}
+
+fn submit(parts: &mut Parts, host: &mut impl Host, first_slot: Slot, run: Vec<PageId>) {
+    let (store, first) = (&mut parts.store, run[0]);
+    let frames: Vec<_> = run.iter().map(|&id| store[id].held_frame()).collect();
+    let purpose = if store[first].state() == State::Packed {
+        frames.iter().for_each(|&pack| store.withdraw_pack(pack));
+        let counters = parts.accounts.count(store.pages().process(first));
+        counters.packed_bytes_written += bytes(run.len());
+        Purpose::WritePacks
+    } else {
+        (run.iter()).for_each(|&id| store.set_state(id, State::Writing));
+        Purpose::Write(run)
+    };
+    let request = Request {
+        direction: Direction::Write,
+        first_slot,
+        frames,
+        purpose,
+    };
+    parts.submit(host, first, request, false);
+}
+
+pub(crate) fn finish_write(
+    parts: &mut Parts,
+    pages: &[PageId],
+    written: impl Iterator<Item = (Frame, Slot)>,
+    succeeded: bool,
+) {
+    let store = &mut parts.store;
+    for (&id, (frame, slot)) in pages.iter().zip(written) {
+        let is_there = store[id].is_in(State::Writing, frame);
+        if is_there && succeeded {
+            store.give_slot(id, slot, parts.placer.keeps_homes());
+            store.set_state(id, State::Out);
+            parts
+                .accounts
+                .count(store.pages().process(id))
+                .evicted_bytes += bytes(1);
+            continue;
+        }
+        store.swap_mut().free(slot);
+        if is_there {
+            store.set_state(id, State::Inactive);
+        }
+    }
+}
+
+pub(crate) fn finish_pack_write(
+    parts: &mut Parts,
+    written: impl Iterator<Item = (Frame, Slot)>,
+    succeeded: bool,
+) {
+    written.for_each(|(pack, slot)| parts.store.finish_pack_write(pack, slot, succeeded));
+}

@@ -1,0 +1,56 @@
+//! What a pool is made from.
+
+use crate::device::{DeviceSpec, Tier};
+use crate::memory::Budget;
+use crate::policy::{PolicyKind, PrefetchKind, ReplacementKind, Tuning};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub budget_pages: usize,
+    pub policy: PolicyKind,
+    /// In place of the policy's own.
+    pub prefetch: Option<PrefetchKind>,
+    /// In place of the policy's own.
+    pub replacement: Option<ReplacementKind>,
+    pub tuning: Tuning,
+    /// The most pages that the prefetchers `cluster` and `leap` read around a fault.
+    pub readahead_pages: u32,
+    pub devices: Vec<DeviceSpec>,
+    /// The part of the budget that may hold compressed pages, up to three quarters of it.
+    pub compress_pages: usize,
+    /// Bytes a second, beyond a first 8 MiB.
+    pub ssd_write_limit: Option<u64>,
+    /// Find sequences even under a policy that ignores them, to measure what that costs.
+    pub always_find_sequences: bool,
+}
+
+impl Config {
+    pub fn new(budget_pages: usize, devices: Vec<DeviceSpec>) -> Self {
+        Self {
+            budget_pages,
+            policy: PolicyKind::default(),
+            prefetch: None,
+            replacement: None,
+            tuning: Tuning::default(),
+            readahead_pages: 8,
+            devices,
+            compress_pages: 0,
+            ssd_write_limit: None,
+            always_find_sequences: false,
+        }
+    }
+
+    pub(super) fn has(&self, tier: Tier) -> bool {
+        let mut devices = self.devices.iter();
+        devices.any(|device| device.tier == tier && device.capacity_pages > 0)
+    }
+
+    pub(super) fn budget(&self) -> Budget {
+        Budget::new(
+            self.budget_pages,
+            self.compress_pages,
+            self.has(Tier::Disk),
+            self.readahead_pages as usize,
+        )
+    }
+}
