@@ -2,7 +2,7 @@
 
 use hybridswap_core::device::{DeviceSpec, Tier};
 use hybridswap_core::model::Profile;
-use hybridswap_core::policy::{PolicyKind, Tuning};
+use hybridswap_core::policy::{PolicyKind, PrefetchKind, ReplacementKind, Tuning};
 use hybridswap_core::{Config, PAGE_SIZE};
 use serde::{Deserialize, Serialize};
 
@@ -58,6 +58,11 @@ impl TryFrom<String> for Policy {
 #[serde(default)]
 pub struct Setup {
     pub policy: Policy,
+    /// In place of the policy's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prefetch: Option<PrefetchKind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replacement: Option<ReplacementKind>,
     pub tuning: Tuning,
     pub memory_bytes: u64,
     /// `None` is as much as is needed.
@@ -94,6 +99,8 @@ impl Setup {
         };
         Self {
             policy: Policy::Core(config.policy),
+            prefetch: config.prefetch,
+            replacement: config.replacement,
             tuning: config.tuning,
             memory_bytes: (config.budget_pages * PAGE_SIZE) as u64,
             ssd_bytes: Some(pages(Tier::Ssd) * PAGE_SIZE as u64).filter(|&bytes| bytes > 0),
@@ -135,6 +142,8 @@ impl Setup {
         }
         Config {
             policy,
+            prefetch: self.prefetch,
+            replacement: self.replacement,
             tuning: self.tuning,
             readahead_pages: self.readahead_pages,
             ssd_write_limit: self.ssd_write_limit,

@@ -128,6 +128,8 @@ impl LocalPool {
             ssd_write_limit: options.write_limit(),
             ssd_rating_bytes: (options.ssd_endurance.as_ref()).map(|rated| rated.rating_bytes),
             policy: options.policy,
+            prefetch: options.tuning.prefetch,
+            replacement: options.tuning.replacement,
             tuning: options.tuning.over(Default::default()),
             record: options.record.clone(),
             readahead_pages: options.readahead,

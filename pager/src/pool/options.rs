@@ -86,7 +86,7 @@ pub struct PoolOptions {
     #[arg(allow_hyphen_values = true)]
     pub ssd_endurance: Option<Endurance>,
 
-    /// Pages that are read around a fault, under policies other than hybrid
+    /// The most pages that the prefetchers cluster and leap read around a fault
     #[arg(long, env = "HYBRIDSWAP_READAHEAD", value_name = "PAGES")]
     #[arg(value_parser = value_parser!(u32).range(0..=4096), allow_negative_numbers = true)]
     #[arg(default_value_t = DEFAULT_READAHEAD_PAGES)]
@@ -324,6 +324,7 @@ mod tests {
         let typed = "x --memory 12.5% --ssd /no/a:1.5M --ssd /no/b --disk=-c --policy RAID \
                      --emulate Sata --readahead 64 --encrypt --force --evict-by-copy \
                      --compress 3M --ssd-write-limit 300G/day --ssd-endurance 600TB/5y \
+                     --prefetch Leap --replacement lru \
                      --migration Unaware --selection min-dist --seed 7 --record=-t";
         let first = Line::parse_from(typed.split(' ')).options;
         let second = Line::parse_from([vec!["x".into()], first.arguments()].concat()).options;

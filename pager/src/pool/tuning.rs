@@ -1,12 +1,32 @@
-//! The options of single policies, which a pool and replay share.
+//! The options that vary a policy, which a pool and replay share.
 
 use clap::Args;
-use hybridswap_core::policy::{MigrationKind, Selection, Tuning};
+use hybridswap_core::policy::{MigrationKind, PrefetchKind, ReplacementKind, Selection, Tuning};
 
 use super::named;
 
 #[derive(Args, Clone, Copy, Debug, Default)]
 pub struct TuningOptions {
+    /// What is read before a fault asks for it [default: the policy's own]
+    #[arg(
+        long,
+        env = "HYBRIDSWAP_PREFETCH",
+        value_name = "NAME",
+        ignore_case = true
+    )]
+    #[arg(value_parser = named(PrefetchKind::ALL, PrefetchKind::name))]
+    pub prefetch: Option<PrefetchKind>,
+
+    /// What chooses the pages that leave memory [default: the policy's own]
+    #[arg(
+        long,
+        env = "HYBRIDSWAP_REPLACEMENT",
+        value_name = "NAME",
+        ignore_case = true
+    )]
+    #[arg(value_parser = named(ReplacementKind::ALL, ReplacementKind::name))]
+    pub replacement: Option<ReplacementKind>,
+
     /// Whether a page that moves between devices is taken from memory if it is there [default:
     /// aware]
     #[arg(
@@ -50,6 +70,8 @@ impl TuningOptions {
 
     pub fn arguments(self) -> impl Iterator<Item = String> {
         let arguments = [
+            (self.prefetch).map(|kind| format!("--prefetch={}", kind.name())),
+            (self.replacement).map(|kind| format!("--replacement={}", kind.name())),
             (self.migration).map(|kind| format!("--migration={}", kind.name())),
             (self.selection).map(|selection| format!("--selection={}", selection.name())),
             self.seed.map(|seed| format!("--seed={seed}")),

@@ -36,7 +36,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
-use hybridswap_core::policy::{PolicyKind, Tuning};
+use hybridswap_core::policy::{PolicyKind, PrefetchKind, ReplacementKind, Tuning};
 use hybridswap_core::stats::Stats;
 use hybridswap_core::{Config, Nanos, PAGE_SIZE, Pool};
 use hybridswap_linux::guardian::Guardian;
@@ -69,6 +69,8 @@ pub struct Settings {
     /// The writes that the SSD is rated for. Only the statistics use it.
     pub ssd_rating_bytes: Option<u64>,
     pub policy: PolicyKind,
+    pub prefetch: Option<PrefetchKind>,
+    pub replacement: Option<ReplacementKind>,
     pub tuning: Tuning,
     /// The file for a trace.
     pub record: Option<PathBuf>,
@@ -159,6 +161,8 @@ impl Pager {
         let elastic = elastic::Elastic::new(settings.ceiling_bytes);
         let config = Config {
             policy: settings.policy,
+            prefetch: settings.prefetch,
+            replacement: settings.replacement,
             tuning: settings.tuning,
             compress_pages: pages_in(settings.compress_bytes),
             ssd_write_limit: settings.ssd_write_limit,

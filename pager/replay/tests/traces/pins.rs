@@ -6,6 +6,7 @@
 use std::fmt::Write;
 
 use hybridswap_core::model::Profile;
+use hybridswap_core::policy::{PrefetchKind, ReplacementKind};
 
 use super::*;
 
@@ -106,20 +107,74 @@ fn cases() -> [(&'static str, Vec<Event>, Setup); 6] {
     ]
 }
 
+/// Every policy, and `ssd-only` with every prefetcher and every replacement.
+fn variants(base: &Setup) -> Vec<(String, Setup)> {
+    let ssd_only = setup("ssd-only", 0).policy;
+    let variant = |name, policy, prefetch, replacement| {
+        let base = base.clone();
+        (
+            name,
+            Setup {
+                policy,
+                prefetch,
+                replacement,
+                ..base
+            },
+        )
+    };
+    let policies = Policy::all().map(|own| variant(own.name().to_owned(), own, None, None));
+    let prefetchers = PrefetchKind::ALL.iter().map(|&own| {
+        variant(
+            format!("--prefetch {}", own.name()),
+            ssd_only,
+            Some(own),
+            None,
+        )
+    });
+    let replacements = ReplacementKind::ALL.iter().map(|&own| {
+        variant(
+            format!("--replacement {}", own.name()),
+            ssd_only,
+            None,
+            Some(own),
+        )
+    });
+    policies.chain(prefetchers).chain(replacements).collect()
+}
+
+#[test]
+fn without_a_disk_hybrid_is_ssd_only_with_streams() {
+    for (name, events, base) in cases() {
+        let hybrid = Setup {
+            has_disk: false,
+            ssd_bytes: None,
+            ..base
+        };
+        let ssd_only = Setup {
+            policy: setup("ssd-only", 0).policy,
+            ..hybrid.clone()
+        };
+        let streaming = Setup {
+            prefetch: Some(PrefetchKind::Streams),
+            ..ssd_only.clone()
+        };
+        let [hybrid, ssd_only, streaming] =
+            [hybrid, ssd_only, streaming].map(|own| replay(own, &events).stats.counters);
+        assert_eq!(hybrid, streaming, "{name}");
+        assert_ne!(hybrid, ssd_only, "{name}");
+    }
+}
+
 #[test]
 fn every_policy_has_its_pinned_counters() {
     let mut table = "trace policy: major and minor faults | SSD | disk \
                      (requests and pages read, requests and pages written)\n"
         .to_owned();
     for (name, events, base) in cases() {
-        for policy in Policy::all() {
-            let setup = Setup {
-                policy,
-                ..base.clone()
-            };
+        for (variant, setup) in variants(&base) {
             let counters = replay(setup, &events).stats.counters;
             let (major, minor) = (counters.major_faults, counters.minor_faults);
-            write!(table, "{name} {}: {major} {minor}", policy.name()).unwrap();
+            write!(table, "{name} {variant}: {major} {minor}").unwrap();
             for own in [counters.ssd, counters.disk] {
                 let [read, written] =
                     [own.bytes_read, own.bytes_written].map(|bytes| bytes / PAGE_SIZE as u64);

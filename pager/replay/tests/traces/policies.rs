@@ -1,6 +1,6 @@
 //! What the papers' policies make of a workload with a hot set that memory cannot hold.
 
-use hybridswap_core::policy::{Selection, Tuning};
+use hybridswap_core::policy::{PrefetchKind, ReplacementKind, Selection, Tuning};
 
 use super::*;
 
@@ -77,6 +77,60 @@ fn each_selection_fills_the_ssd_in_its_own_way() {
         );
         seen.push(traffic);
     }
+}
+
+#[test]
+fn leap_follows_a_stride_through_stray_faults_where_a_cluster_cannot() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let strided = (0..PAGES / 10).map(|step| match step % 50 {
+        49 => random.u64(..PAGES),
+        _ => 10 * step,
+    });
+    let events = reads((0..PAGES).chain(strided));
+    let [none, cluster, leap] = [
+        PrefetchKind::None,
+        PrefetchKind::Cluster,
+        PrefetchKind::Leap,
+    ]
+    .map(|prefetch| {
+        let prefetch = Some(prefetch);
+        replay(
+            Setup {
+                prefetch,
+                ..setup("ssd-only", 1024)
+            },
+            &events,
+        )
+        .stats
+        .counters
+    });
+    assert_eq!(none.prefetched_bytes, 0);
+    assert!(
+        cluster.major_faults > none.major_faults * 9 / 10,
+        "{cluster:?}"
+    );
+    assert!(leap.major_faults < none.major_faults / 3, "{leap:?}");
+    assert!(
+        leap.ssd.bytes_read < none.ssd.bytes_read * 5 / 4,
+        "{leap:?}"
+    );
+}
+
+#[test]
+fn lru_misses_all_of_a_loop_of_which_two_queue_keeps_a_part() {
+    let events = reads((0..3000).cycle().take(30_000));
+    let [lru, two_queue] = [ReplacementKind::Lru, ReplacementKind::TwoQueue].map(|own| {
+        let replacement = Some(own);
+        let outcome = replay(
+            Setup {
+                replacement,
+                ..setup("ssd-only", 2048)
+            },
+            &events,
+        );
+        outcome.stats.counters.ssd.bytes_read / PAGE_SIZE as u64
+    });
+    assert!(lru >= 27_000 && two_queue < 20_000, "{lru} {two_queue}");
 }
 
 #[test]

@@ -36,7 +36,7 @@ pub struct Choices {
     #[arg(value_parser = named(&Profile::ALL, Profile::name))]
     emulate: Option<Profile>,
 
-    /// Pages that are read around a fault, under policies other than hybrid
+    /// The most pages that the prefetchers cluster and leap read around a fault
     #[arg(long, value_name = "PAGES")]
     #[arg(value_parser = value_parser!(u32).range(0..=4096), allow_negative_numbers = true)]
     readahead: Option<u32>,
@@ -112,6 +112,8 @@ impl Choices {
             readahead_pages: self.readahead.unwrap_or(base.readahead_pages),
             compress_bytes: self.compress.or(base.compress_bytes),
             compressed_page_bytes: self.compress_ratio.or(base.compressed_page_bytes),
+            prefetch: self.tuning.prefetch.or(base.prefetch),
+            replacement: self.tuning.replacement.or(base.replacement),
             tuning: self.tuning.over(base.tuning),
             ..base
         };
