@@ -4,5 +4,6 @@ pub mod child;
 pub mod page;
 pub mod real;
 pub mod region;
+pub mod seccomp;
 pub mod size;
 pub mod syscall;

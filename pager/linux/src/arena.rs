@@ -3,15 +3,19 @@
 //! Each frame has a mark that works like a `RefCell`'s: any number of readers, or one writer.
 //! A [`Loan`] holds the marks for as long as the kernel may touch the frames.
 
-use std::sync::Arc;
+use std::io;
 use std::sync::atomic::{AtomicU16, AtomicU32, Ordering};
-use std::{io, slice};
+use std::sync::{Arc, OnceLock};
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
 pub(crate) const FRAME_SIZE: usize = 4096;
 const HUGE_PAGE_FRAMES: u32 = 512;
 const HUGE_PAGE_SIZE: usize = HUGE_PAGE_FRAMES as usize * FRAME_SIZE;
+/// 16 MiB.
+const SEGMENT_FRAMES: u32 = 4096;
+const MAPPING_CURE: &str =
+    "raise ulimit -v and ulimit -d, or give a smaller --memory or --compress";
 /// The mark of a frame that is being changed. Lesser marks count readers.
 const CHANGING: u16 = u16::MAX;
 
@@ -24,27 +28,56 @@ pub enum Access {
     Exclusive,
 }
 
-/// One private mapping of frames. Only those that are touched take memory.
-pub struct Arena {
+/// One private mapping of frames.
+struct Segment {
     map: MmapRaw,
-    /// Where frame 0 is in `map`: at the first huge-page boundary.
+    /// Where its first frame is in `map`: at the first huge-page boundary.
     start: usize,
-    marks: MmapRaw,
+    marks: Box<[AtomicU16]>,
+}
+
+impl Segment {
+    fn new(frames: u32) -> io::Result<Self> {
+        let map = reserve(frames as usize * FRAME_SIZE + HUGE_PAGE_SIZE)?;
+        Ok(Self {
+            start: map.as_ptr().align_offset(HUGE_PAGE_SIZE),
+            map,
+            marks: (0..frames).map(|_| AtomicU16::new(0)).collect(),
+        })
+    }
+
+    fn offset(&self, frame: u32) -> usize {
+        self.start + (frame % SEGMENT_FRAMES) as usize * FRAME_SIZE
+    }
+}
+
+/// Frames of zeros. Only those that are touched take memory, and only the segments that are used
+/// take address space, of which `ulimit -v`, `ulimit -d` and strict overcommit allow little.
+///
+/// # Panics
+/// Any use of a frame panics if its segment cannot be mapped.
+pub struct Arena {
+    segments: Box<[OnceLock<Segment>]>,
     frames: u32,
     huge_frames: AtomicU32,
 }
 
 impl Arena {
-    /// Reserves address space for `frames` frames of zeros.
+    /// Maps the first segment.
     pub fn new(frames: u32) -> io::Result<Self> {
-        let map = reserve(frames as usize * FRAME_SIZE + HUGE_PAGE_SIZE)?;
+        let first = Segment::new(frames.min(SEGMENT_FRAMES))
+            .map_err(|error| io::Error::new(error.kind(), format!("{error}\n  {MAPPING_CURE}")))?;
+        let others = (1..frames.div_ceil(SEGMENT_FRAMES)).map(|_| OnceLock::new());
         Ok(Self {
-            start: map.as_ptr().align_offset(HUGE_PAGE_SIZE),
-            map,
-            marks: reserve(frames.max(1) as usize * size_of::<AtomicU16>())?,
+            segments: std::iter::once(first.into()).chain(others).collect(),
             frames,
             huge_frames: AtomicU32::new(0),
         })
+    }
+
+    /// Whether `right` comes directly after `left` in memory.
+    pub fn are_adjacent(left: u32, right: u32) -> bool {
+        left + 1 == right && right % SEGMENT_FRAMES != 0
     }
 
     /// How many frames there are.
@@ -86,19 +119,25 @@ impl Arena {
     pub fn release(&self, mut first: u32, count: u32) {
         let limit = first.saturating_add(count).min(self.frames);
         while first < limit {
+            let limit = limit.min((first + 1).next_multiple_of(SEGMENT_FRAMES));
+            let Some(segment) = self.segments[(first / SEGMENT_FRAMES) as usize].get() else {
+                first = limit;
+                continue;
+            };
             let end = (first..limit)
                 .find(|&frame| !self.mark(frame, Access::Exclusive))
                 .unwrap_or(limit);
-            let offset = self.start + first as usize * FRAME_SIZE;
+            let offset = segment.offset(first);
             let length = (end - first) as usize * FRAME_SIZE;
             // SAFETY: the marks just taken show that nothing refers to these frames.
             // A failure (the memory is locked) only leaves them resident.
             let _ = unsafe {
-                self.map
+                segment
+                    .map
                     .unchecked_advise_range(UncheckedAdvice::DontNeed, offset, length)
             };
             (first..end).for_each(|frame| self.unmark(frame, Access::Exclusive));
-            first = end.saturating_add(1);
+            first = limit.min(end + 1);
         }
     }
 
@@ -106,9 +145,12 @@ impl Arena {
     /// of one such frame makes 512 resident, so this is for frames that are never released.
     pub fn prefer_huge_pages(&self, frames: u32) {
         let whole = frames.min(self.frames) / HUGE_PAGE_FRAMES * HUGE_PAGE_FRAMES;
-        let bytes = whole as usize * FRAME_SIZE;
-        // A kernel without huge pages refuses, and small ones work as well.
-        let _ = self.map.advise_range(Advice::HugePage, self.start, bytes);
+        for first in (0..whole).step_by(SEGMENT_FRAMES as usize) {
+            let bytes = SEGMENT_FRAMES.min(whole - first) as usize * FRAME_SIZE;
+            let Segment { map, start, .. } = self.segment(first);
+            // A kernel without huge pages refuses, and small ones work as well.
+            let _ = map.advise_range(Advice::HugePage, *start, bytes);
+        }
         self.huge_frames.fetch_max(whole, Ordering::Relaxed);
     }
 
@@ -116,21 +158,27 @@ impl Arena {
     pub fn physical_runs(&self, frames: &[u32]) -> usize {
         let huge = self.huge_frames.load(Ordering::Relaxed);
         frames
-            .chunk_by(|&left, &right| left < huge && left + 1 == right)
+            .chunk_by(|&left, &right| left < huge && Self::are_adjacent(left, right))
             .count()
     }
 
-    fn marks(&self) -> &[AtomicU16] {
-        // SAFETY: the mapping is aligned, has a mark for each frame, lives as long as `self` and
-        // is only ever used as these atomics. Zero is a valid mark.
-        unsafe { slice::from_raw_parts(self.marks.as_ptr().cast(), self.frames as usize) }
+    fn segment(&self, frame: u32) -> &Segment {
+        assert!(frame < self.frames, "frame {frame} is outside the arena");
+        let first = frame / SEGMENT_FRAMES * SEGMENT_FRAMES;
+        self.segments[(frame / SEGMENT_FRAMES) as usize].get_or_init(|| {
+            Segment::new(SEGMENT_FRAMES.min(self.frames - first)).unwrap_or_else(|error| {
+                panic!("the pager cannot map more memory: {error}\n  {MAPPING_CURE}")
+            })
+        })
+    }
+
+    fn mark_of(&self, frame: u32) -> &AtomicU16 {
+        &self.segment(frame).marks[(frame % SEGMENT_FRAMES) as usize]
     }
 
     fn pointer(&self, frame: u32) -> *mut u8 {
-        assert!(frame < self.frames(), "frame {frame} is outside the arena");
-        self.map
-            .as_mut_ptr()
-            .wrapping_add(self.start + frame as usize * FRAME_SIZE)
+        let segment = self.segment(frame);
+        segment.map.as_mut_ptr().wrapping_add(segment.offset(frame))
     }
 
     fn hold(&self, frame: u32, access: Access) -> Held<'_> {
@@ -143,13 +191,13 @@ impl Arena {
             Access::Shared => (mark < CHANGING - 1).then(|| mark + 1),
             Access::Exclusive => (mark == 0).then_some(CHANGING),
         };
-        self.marks()[frame as usize]
+        self.mark_of(frame)
             .fetch_update(Ordering::Acquire, Ordering::Relaxed, next)
             .is_ok()
     }
 
     fn unmark(&self, frame: u32, access: Access) {
-        let mark = &self.marks()[frame as usize];
+        let mark = self.mark_of(frame);
         match access {
             Access::Shared => drop(mark.fetch_sub(1, Ordering::Release)),
             Access::Exclusive => mark.store(0, Ordering::Release),
@@ -207,7 +255,7 @@ impl Loan {
     /// The frames in order, with neighbours joined.
     pub(crate) fn segments(&self) -> Vec<libc::iovec> {
         self.frames
-            .chunk_by(|&left, &right| left + 1 == right)
+            .chunk_by(|&left, &right| Arena::are_adjacent(left, right))
             .map(|run| libc::iovec {
                 iov_base: self.arena.pointer(run[0]).cast(),
                 iov_len: run.len() * FRAME_SIZE,
@@ -267,6 +315,23 @@ mod tests {
         let arena = Arc::new(Arena::new(8).unwrap());
         let _loan = Loan::new(&arena, &[3], Access::Exclusive).unwrap();
         arena.with_frame(3, |_| ());
+    }
+
+    #[test]
+    fn segments_are_mapped_on_first_use_and_no_run_crosses_two() {
+        let arena = Arc::new(Arena::new(1 << 24).unwrap());
+        let frames = [0, 1, 2, 3].map(|index| SEGMENT_FRAMES - 2 + index);
+        for frame in frames {
+            arena.with_frame_mut(frame, |bytes| bytes.fill(9));
+        }
+        let loan = Loan::new(&arena, &frames, Access::Shared).unwrap();
+        let lengths: Vec<_> = loan.segments().iter().map(|run| run.iov_len).collect();
+        assert_eq!(lengths, [2 * FRAME_SIZE; 2]);
+        drop(loan);
+        arena.release(frames[1], u32::MAX);
+        let firsts = frames.map(|frame| arena.with_frame(frame, |bytes| bytes[0]));
+        assert_eq!(firsts, [9, 0, 0, 0]);
+        assert_eq!(arena.segments.iter().filter_map(OnceLock::get).count(), 2);
     }
 
     #[test]

@@ -1,11 +1,12 @@
 //! Starting a command as if nothing stood between it and its caller.
 
-use std::io;
 use std::os::fd::{AsFd, FromRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Command, ExitStatus};
 use std::sync::OnceLock;
+use std::{fs, io};
 
 use nix::NixPath;
 use nix::errno::Errno;
@@ -109,22 +110,37 @@ pub fn changed_child() -> nix::Result<Option<(Pid, ExitStatus)>> {
 }
 
 /// Closes the descriptors that this process was handed beyond its standard streams, so that it
-/// holds no pipe or lock of its caller's.
+/// holds no pipe or lock of its caller's. A file with a POSIX lock stays open: no child inherits
+/// that lock, and closing any descriptor of the file would release it.
 pub fn close_inherited_descriptors() -> io::Result<()> {
-    for entry in std::fs::read_dir("/proc/self/fd")? {
-        let name = entry?.file_name();
-        let Some(descriptor @ 3..) = name.to_str().and_then(|name| name.parse::<i32>().ok()) else {
-            continue;
-        };
-        // SAFETY: all that this program opens is close-on-exec. A descriptor without that flag
-        // was therefore inherited, and no value owns it.
-        unsafe {
-            if libc::fcntl(descriptor, libc::F_GETFD) == 0 {
-                libc::close(descriptor);
-            }
-        }
+    let entries = fs::read_dir("/proc/self/fd")?.flatten();
+    let open: Vec<i32> = entries
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .collect();
+    let file = |descriptor: &i32| {
+        let found = fs::metadata(format!("/proc/self/fd/{descriptor}")).ok()?;
+        Some((found.dev(), found.ino()))
+    };
+    let has_posix_lock = |descriptor: &&i32| {
+        let details = fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}"));
+        details.is_ok_and(|details| details.contains(" POSIX "))
+    };
+    let handed = || {
+        open.iter()
+            .filter(|&&descriptor| descriptor > 2 && is_inherited(descriptor))
+    };
+    let locked: Vec<_> = handed().filter(has_posix_lock).map(file).collect();
+    for &descriptor in handed().filter(|it| locked.is_empty() || !locked.contains(&file(it))) {
+        // SAFETY: no value owns an inherited descriptor.
+        unsafe { libc::close(descriptor) };
     }
     Ok(())
+}
+
+/// All that this program opens is close-on-exec.
+fn is_inherited(descriptor: i32) -> bool {
+    // SAFETY: F_GETFD only reads a descriptor's flags, and fails on a closed one.
+    unsafe { libc::fcntl(descriptor, libc::F_GETFD) == 0 }
 }
 
 /// Blocks until a process, which need not be a child, has ended.

@@ -2,6 +2,8 @@
 
 pub mod arena;
 pub mod block;
+pub mod cache;
+pub mod calls;
 pub mod channel;
 pub mod guardian;
 pub mod launch;

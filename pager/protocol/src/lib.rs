@@ -14,4 +14,4 @@ pub use address::{JOIN_VARIABLE, PoolAddress, PoolName};
 pub use client::{ClientError, Pool};
 pub use hybridswap_core::stats;
 pub use message::{JobKey, Request, Response};
-pub use units::{Endurance, ParseError, parse_bound, parse_rate, parse_size};
+pub use units::{Endurance, ParseError, parse_bound, parse_part, parse_rate, parse_size};

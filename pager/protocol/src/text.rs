@@ -1,5 +1,7 @@
 //! Statistics in words, for the closing summary and for `qosctl`.
 
+use std::path::Path;
+
 use crate::stats::{DeviceState, DeviceStats, Filling, ProcessStats, Stats, Traffic, Unpaged};
 
 const DAY: f64 = 86_400.0;
@@ -63,6 +65,11 @@ pub fn printable(untrusted: &str) -> String {
         }
     }
     text
+}
+
+/// As [`printable`], for a path.
+pub fn shown(path: &Path) -> String {
+    printable(&path.to_string_lossy())
 }
 
 /// As [`printable`], for a message whose line breaks are meant.

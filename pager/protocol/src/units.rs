@@ -12,12 +12,36 @@ pub struct ParseError(pub(crate) &'static str);
 
 /// Parses a number of bytes. Every unit is a power of 1024: `128m` and `128MB` are `128MiB`.
 pub fn parse_size(text: &str) -> Result<u64, ParseError> {
+    parse_bytes(text, parse_size::Config::new().with_binary())
+}
+
+/// Parses the size of a part of the budget, which is nothing or holds pages.
+pub fn parse_part(text: &str) -> Result<u64, ParseError> {
+    match parse_size(text)? {
+        1..4096 => Err(ParseError(
+            "that is less than a page: give a size with its unit, such as 64M, or 0",
+        )),
+        bytes => Ok(bytes),
+    }
+}
+
+fn parse_bytes(text: &str, units: parse_size::Config) -> Result<u64, ParseError> {
     let text = text.trim();
     let malformed = ParseError("a size is a number and a unit, such as 128M or 1.5G");
-    if !text.starts_with(|first: char| first.is_ascii_digit()) {
+    if !text
+        .strip_prefix('.')
+        .unwrap_or(text)
+        .starts_with(|first: char| first.is_ascii_digit())
+    {
         return Err(malformed);
     }
-    match parse_size::Config::new().with_binary().parse_size(text) {
+    let bare = parse_decimal(text.trim_end_matches(['b', 'B']).trim_end());
+    if bare.is_some_and(|bytes| bytes.fract() != 0.0) {
+        return Err(ParseError(
+            "a size with a fraction needs its unit, such as 0.5G",
+        ));
+    }
+    match units.parse_size(format!("0{text}")) {
         Ok(bytes) if i64::try_from(bytes).is_ok() => Ok(bytes),
         Ok(_) | Err(parse_size::Error::PosOverflow) => {
             Err(ParseError("that size is too large: the limit is 8 EiB"))
@@ -64,8 +88,8 @@ impl FromStr for Endurance {
             || ParseError("an endurance is a drive's rating over its lifetime, such as 600TB/5y");
         let (rating, lifetime) = text.split_once('/').ok_or_else(malformed)?;
         let rating = rating.trim().trim_end_matches(['W', 'w']);
-        parse_size(rating).map_err(|_| malformed())?;
-        let rating_bytes = parse_size::parse_size(rating).map_err(|_| malformed())?;
+        let rating_bytes =
+            parse_bytes(rating, parse_size::Config::new()).map_err(|_| malformed())?;
         let seconds = parse_period(lifetime).ok_or_else(malformed)?;
         Ok(Self {
             rating_bytes,
@@ -139,6 +163,20 @@ mod tests {
         }
         assert_eq!(parse_size("1.5G"), Ok(3 << 29));
         assert_eq!(parse_size("0"), Ok(0));
+        assert_eq!(parse_size(".5G"), Ok(1 << 29));
+        assert_eq!(parse_size("4096.0"), Ok(4096));
+        assert_eq!(parse_rate(".5M/s"), Ok(1 << 19));
+    }
+
+    #[test]
+    fn a_share_is_not_taken_for_bytes() {
+        for text in ["0.5", ".5", "1.5", "0.25 B", ".", ".G"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+        for text in ["0.5", "1", "50", "50%"] {
+            assert!(parse_part(text).is_err(), "{text}");
+        }
+        assert_eq!(["0", "4K"].map(parse_part), [Ok(0), Ok(4096)]);
     }
 
     #[test]
@@ -162,7 +200,13 @@ mod tests {
 
     #[test]
     fn a_drives_rating_is_decimal() {
-        for text in ["600TB/5y", "600T/5years", "600 TBW / 5 y", "0.6pb/5Y"] {
+        for text in [
+            "600TB/5y",
+            "600T/5years",
+            "600 TBW / 5 y",
+            ".6pb/5Y",
+            "0.6pb/5Y",
+        ] {
             let endurance: Endurance = text.parse().unwrap();
             assert_eq!(endurance.rating_bytes, 600_000_000_000_000, "{text}");
             assert_eq!(endurance.bytes_per_second, 3_802_570, "{text}");

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use clap::builder::BoolishValueParser;
 use hybridswap_core::stats::Stats;
+use hybridswap_protocol::text::shown;
 
 use super::failure::Failure;
 use super::log::say;
@@ -68,6 +69,6 @@ fn cannot_write(path: &Path, error: &std::io::Error) -> Failure {
     Failure::new(format!(
         "cannot write the report to {}: {error}\n  \
          give --report a file in a folder that you may write to",
-        path.display()
+        shown(path)
     ))
 }

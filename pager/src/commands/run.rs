@@ -8,6 +8,7 @@ use std::process::ExitStatus;
 
 use clap::{ArgMatches, Args, ValueHint};
 use hybridswap_core::stats::Stats;
+use hybridswap_linux::launch;
 use hybridswap_protocol::text::summary;
 use hybridswap_protocol::{ClientError, Pool, PoolName, parse_bound};
 use nix::errno::Errno;
@@ -142,6 +143,8 @@ impl Run {
             .map_err(|error| Failure::cannot_start(&self.command[0], &error))
             .and_then(|supervisor| {
                 let_go_of_streams();
+                // Failing at this is no reason to leave the command without its parent.
+                let _ = launch::close_inherited_descriptors();
                 Ok(supervisor.wait()?)
             });
         Ok(Finished {

@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
+use hybridswap_protocol::text::shown;
 use hybridswap_shim::IMAGE;
 use nix::sys::stat::Mode;
 use nix::sys::statvfs::{FsFlags, statvfs};
@@ -40,7 +41,7 @@ pub fn install() -> Result<PathBuf, Error> {
         let shim = folder.join(format!("{NAME_PREFIX}{digest:032x}.so"));
         match claim(&folder).and_then(|()| write(&folder, &shim, &pager)) {
             Ok(()) => return Ok(shim),
-            Err(error) => failures += &format!("\n    {}: {error}", folder.display()),
+            Err(error) => failures += &format!("\n    {}: {error}", shown(&folder)),
         }
     }
     Err(Error(failures))

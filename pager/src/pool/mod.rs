@@ -115,6 +115,8 @@ impl LocalPool {
         if budget.reason.is_some() {
             notices.push(format!("the budget is {budget}"));
         }
+        let cap = |device| format!("ulimit -f caps the swap in {}", storage.name(device));
+        notices.extend(storage.capped_devices().map(cap));
         if !storage.has_disk() && options.policy != PolicyKind::SsdOnly {
             let ssd = storage.name(0);
             notices.push(format!(

@@ -10,7 +10,7 @@ use clap::builder::{
 };
 use clap::{Args, ValueHint, value_parser};
 use hybridswap_core::policy::PolicyKind;
-use hybridswap_protocol::{Endurance, parse_rate, parse_size};
+use hybridswap_protocol::{Endurance, parse_part, parse_rate, parse_size};
 use hybridswap_storage::{Profile, TierPath};
 
 use super::TuningOptions;
@@ -72,7 +72,7 @@ pub struct PoolOptions {
 
     /// The part of the budget that may hold compressed pages; 0 turns compression off
     #[arg(long, env = "HYBRIDSWAP_COMPRESS", value_name = "SIZE")]
-    #[arg(value_parser = parse_size, allow_hyphen_values = true)]
+    #[arg(value_parser = parse_part, allow_hyphen_values = true)]
     pub compress: Option<u64>,
 
     /// A hard bound on writes to the SSD, such as 20M/s or 300G/day. Beyond it pages go to the

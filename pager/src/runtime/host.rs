@@ -165,7 +165,7 @@ impl Host for Machine {
     }
 
     fn map(&mut self, process: ProcessId, first: PageNumber, frames: &[Frame]) -> Mapped {
-        let runs = frames.chunk_by(|left, right| left.0 + 1 == right.0);
+        let runs = frames.chunk_by(|left, right| Arena::are_adjacent(left.0, right.0));
         let sources = runs.map(|run| {
             let start = self.arena.address(run[0].0);
             start..start + run.len() * PAGE_SIZE

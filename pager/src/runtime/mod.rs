@@ -43,6 +43,7 @@ use hybridswap_linux::guardian::Guardian;
 use hybridswap_linux::poller::Poller;
 use hybridswap_linux::quirks::Quirks;
 use hybridswap_linux::uffd::Support;
+use hybridswap_protocol::text::shown;
 use nix::errno::Errno;
 use nix::unistd::geteuid;
 
@@ -114,7 +115,7 @@ pub enum Error {
     #[error(
         "cannot write the trace to {path}: {1}\n  \
          give --record a file in a folder that you may write to",
-        path = .0.display()
+        path = shown(.0)
     )]
     Record(PathBuf, io::Error),
     #[error("the pager cannot go on: {0}")]

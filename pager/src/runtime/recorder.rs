@@ -11,6 +11,7 @@ use std::thread::{self, JoinHandle};
 
 use crossbeam_channel::{Sender, TrySendError};
 use hybridswap_core::{Nanos, Pool};
+use hybridswap_protocol::text::shown;
 use hybridswap_replay::{Encoder, Setup};
 
 use super::{Error, SECOND};
@@ -35,7 +36,7 @@ impl Recorder {
         let mut file = create(path).map_err(refusal)?;
         file.write_all(&encoder.take()).map_err(refusal)?;
         let (chunks, waiting) = crossbeam_channel::bounded::<Vec<u8>>(WAITING_CHUNKS);
-        let name = path.display().to_string();
+        let name = shown(path);
         let writer = thread::Builder::new().spawn(move || {
             if let Err(error) = waiting.iter().try_for_each(|chunk| file.write_all(&chunk)) {
                 tracing::warn!("the trace in {name} is cut off: {error}");
@@ -61,7 +62,7 @@ impl Recorder {
         self.sent_at = now;
         let sent = self.chunks.try_send(self.encoder.take());
         if let Err(TrySendError::Full(_)) = sent {
-            let name = self.path.display();
+            let name = shown(&self.path);
             tracing::warn!("the trace in {name} is cut off: the file does not keep up");
         }
         core.keep_journal(sent.is_ok());

@@ -15,7 +15,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::Uid;
 
-use crate::open::admits_other_users;
+use crate::open::{admits_other_users, free_bytes};
 
 pub(crate) const PAGE: u64 = PAGE_SIZE as u64;
 
@@ -41,6 +41,8 @@ pub(crate) struct Device {
     /// Where slot 0 is, in bytes.
     pub base: u64,
     pub slots: u32,
+    /// It would have more slots but for `ulimit -f`.
+    pub is_capped: bool,
     /// Its requests cross a network or a user-space server, and may never be answered.
     pub remote: bool,
 }
@@ -75,7 +77,7 @@ impl Device {
     pub fn room(&self) -> Option<u64> {
         let system = self.grows().then(|| fstatvfs(&self.file).ok())??;
         let held = self.file.metadata().ok()?.blocks() * 512;
-        Some(held + system.blocks_available() * system.fragment_size())
+        Some(held.saturating_add(free_bytes(&system)))
     }
 
     /// Whether someone other than the pool's owner and the machine's administrators may read it.

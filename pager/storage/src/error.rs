@@ -3,58 +3,71 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use hybridswap_protocol::text::{shown, size};
 use nix::errno::Errno;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "{0} does not exist\n  name an existing folder, file or block device, or create the folder first"
+        "{} does not exist\n  name an existing folder, file or block device, or create the folder first", shown(.0)
     )]
     Missing(PathBuf),
-    #[error("{0} is read-only\n  choose a place that can be written, or remount it read-write")]
+    #[error("{} is read-only\n  choose a place that can be written, or remount it read-write", shown(.0))]
     ReadOnly(PathBuf),
     #[error(
-        "{0} cannot be written: permission denied\n  choose a folder that you may write to, such as /var/tmp"
+        "{} cannot be written: permission denied\n  choose a folder that you may write to, such as /var/tmp", shown(.0)
     )]
     Denied(PathBuf),
     #[error(
-        "{0} belongs to another user, who could read the pages in it\n  name a folder, or a file of your own"
+        "{} belongs to another user, who could read the pages in it\n  name a folder, or a file of your own", shown(.0)
     )]
     NotPrivate(PathBuf),
     #[error(
-        "{path} is on a {kind}, so swapping to it would free no memory\n  choose a folder on a disk, as in --ssd /var/tmp"
+        "{} is on a {kind}, so swapping to it would free no memory\n  choose a folder on a disk, as in --ssd /var/tmp", shown(.path)
     )]
     InMemory { path: PathBuf, kind: &'static str },
     #[error(
-        "{0} is not a folder, a regular file or a block device\n  choose a folder on a disk, such as /var/tmp"
+        "{} is not a folder, a regular file or a block device\n  choose a folder on a disk, such as /var/tmp", shown(.0)
     )]
     WrongKind(PathBuf),
     #[error(
-        "{0} does not support direct I/O in pages of 4 KiB, so swapped pages would stay in memory\n  choose a block device, or a folder on a file system such as ext4 or XFS"
+        "{} does not support direct I/O in pages of 4 KiB, so swapped pages would stay in memory\n  choose a block device, or a folder on a file system such as ext4 or XFS", shown(.0)
     )]
     NoDirectIo(PathBuf),
-    #[error("{path} is too small: it has room for {}, and swap needs at least {}\n  give a larger size, free some space, or choose another place", size(*.room), size(*.least))]
+    #[error("{} is too small: it has room for {}, and swap needs at least {}\n  give a larger size, free some space, or choose another place", shown(.path), size(*.room), size(*.least))]
     TooSmall {
         path: PathBuf,
         room: u64,
         least: u64,
     },
-    #[error("{path} has room for {}, less than the {} asked for\n  give a smaller size, or none to use what there is", size(*.room), size(*.asked))]
+    #[error("{} has room for {}, less than the {} asked for\n  give a smaller size, or none to use what there is", shown(.path), size(*.room), size(*.asked))]
     NoRoom {
         path: PathBuf,
         room: u64,
         asked: u64,
     },
+    #[error("{} may hold only {} under ulimit -f, less than the {} asked for\n  raise ulimit -f, give a smaller size or file, or name a block device", shown(.path), size(*.limit), size(*.asked))]
+    OverFileLimit {
+        path: PathBuf,
+        limit: u64,
+        asked: u64,
+    },
+    #[error("{} is too small: ulimit -f allows {}, and swap needs at least {}\n  raise ulimit -f, or name a block device", shown(.path), size(*.limit), size(*.least))]
+    FileLimitTooSmall {
+        path: PathBuf,
+        limit: u64,
+        least: u64,
+    },
     #[error(
-        "{0} holds data, which swapping would destroy\n  name a folder or a new file, or add --force to overwrite it"
+        "{} holds data, which swapping would destroy\n  name a folder or a new file, or add --force to overwrite it", shown(.0)
     )]
     HoldsData(PathBuf),
     #[error(
-        "{path} is in use: {reason}\n  release it or choose another; --force does not override this"
+        "{} is in use: {reason}\n  release it or choose another; --force does not override this", shown(.path)
     )]
     InUse { path: PathBuf, reason: &'static str },
     #[error(
-        "{0} is named twice, so its two uses would overwrite each other\n  give each --ssd and --disk its own file or device"
+        "{} is named twice, so its two uses would overwrite each other\n  give each --ssd and --disk its own file or device", shown(.0)
     )]
     Twice(PathBuf),
     #[error("{count} devices are more than a pool can use\n  name at most {most}")]
@@ -63,7 +76,7 @@ pub enum Error {
         "no temporary folder is fit for swap: {0}\n  choose a writable folder on a disk with --ssd PATH"
     )]
     NoDefault(String),
-    #[error("cannot swap to {path}: {cause}\n  check the device, or choose another")]
+    #[error("cannot swap to {}: {cause}\n  check the device, or choose another", shown(.path))]
     Io { path: PathBuf, cause: io::Error },
 }
 
@@ -87,17 +100,6 @@ impl Error {
                 },
                 _ => Self::Io { path, cause },
             }
-        }
-    }
-}
-
-fn size(bytes: u64) -> String {
-    let units = ["bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-    match bytes.max(1).ilog2() / 10 {
-        0 => format!("{bytes} bytes"),
-        step => {
-            let amount = bytes as f64 / (1_u64 << (10 * step)) as f64;
-            format!("{amount:.1} {}", units[step as usize])
         }
     }
 }

@@ -1,10 +1,12 @@
 //! A pool's set of devices.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use hybridswap_core::device::{DeviceSpec, Speed, Tier};
 use hybridswap_core::model::Profile;
 use hybridswap_core::stats::Traffic;
+use hybridswap_protocol::text::shown;
 
 use crate::device::Device;
 use crate::open::{self, Place, claim};
@@ -26,6 +28,7 @@ pub struct Storage {
 #[derive(Debug)]
 pub(crate) struct Member {
     pub device: Device,
+    path: PathBuf,
     pub name: String,
     pub tier: Tier,
     pub encrypted: bool,
@@ -70,11 +73,12 @@ impl Storage {
             };
             let exposed = device.is_exposed().map_err(Error::at(&path))?;
             if exposed && !options.encrypt {
-                tracing::info!("other users can read {}; encrypting it", path.display());
+                tracing::info!("other users can read {}; encrypting it", shown(&path));
             }
             storage.members.push(Member {
                 encrypted: options.encrypt || exposed,
-                name: path.display().to_string(),
+                name: shown(&path),
+                path,
                 tier,
                 speed,
                 probe_traffic: probe.traffic,
@@ -94,6 +98,15 @@ impl Storage {
             speed: member.speed,
         };
         self.members.iter().map(spec).collect()
+    }
+
+    pub fn path(&self, device: usize) -> &Path {
+        &self.members[device].path
+    }
+
+    /// The devices that would be larger but for `ulimit -f`.
+    pub fn capped_devices(&self) -> impl Iterator<Item = usize> {
+        (0..self.members.len()).filter(|&device| self.members[device].device.is_capped)
     }
 
     /// The device's path, for messages.

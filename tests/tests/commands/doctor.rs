@@ -62,3 +62,33 @@ fn both_cures_for_a_lack_of_rights_work() -> Outcome {
     assert_reports(&joined, 0, &["ok    pool", "ok    paging"]);
     Ok(())
 }
+
+#[test]
+fn a_call_that_a_filter_refuses_is_named() -> Outcome {
+    if lacks(Need::Root) {
+        return Ok(());
+    }
+    let (needed, helpful) = (nix::libc::SYS_memfd_create, nix::libc::SYS_fallocate);
+    for rule in ["--refuse", "--kill-for"] {
+        let finished = run_script(&format!(
+            "in-container {rule} {needed} docker hybridswap doctor"
+        ))?;
+        assert_reports(
+            &finished,
+            1,
+            &["FAIL  calls     memfd_create", "seccomp profile"],
+        );
+    }
+    let finished = run_script(&format!(
+        "in-container --refuse {helpful} docker hybridswap doctor"
+    ))?;
+    assert_reports(&finished, 0, &["note  calls     fallocate"]);
+    Ok(())
+}
+
+#[test]
+fn a_limit_on_file_size_is_noted() -> Outcome {
+    let finished = run_script("ulimit -f 65536; hybridswap doctor")?;
+    assert_reports(&finished, 0, &["note  swap      ulimit -f"]);
+    Ok(())
+}

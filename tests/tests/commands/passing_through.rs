@@ -157,3 +157,28 @@ fn choices_made_for_the_user_are_printed() -> Outcome {
         .assert_says("SSD alone");
     Ok(())
 }
+
+#[test]
+fn a_pipe_or_a_lock_ends_when_the_command_closes_it() -> Outcome {
+    // Each command waits for what only its closing can bring about.
+    for text in [
+        "hybridswap run -q -- bash -c 'exec 7>&-; until [ -e closed ]; do sleep .02; done' \
+         7> >(cat; touch closed)",
+        "exec 7>lock; flock 7; exec hybridswap run -q -- bash -c 'exec 7>&-; flock -w 20 lock true'",
+    ] {
+        run_script(text)?.assert_success();
+    }
+    Ok(())
+}
+
+#[test]
+fn a_posix_lock_that_the_caller_took_lasts_while_the_command_runs() -> Outcome {
+    let lock = "import fcntl, os, sys; file = os.open('lock', os.O_RDWR | os.O_CREAT); \
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB); os.set_inheritable(file, True); \
+                os.dup2(file, 9); os.execvp(sys.argv[1], sys.argv[1:])";
+    let text = format!(r#"python3 -c "{lock}" hybridswap run -q -- python3 -c "{lock}" true"#);
+    run_script(&text)?
+        .assert_code(1)
+        .assert_says("BlockingIOError");
+    Ok(())
+}

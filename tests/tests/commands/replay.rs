@@ -1,9 +1,10 @@
 //! `--record` and `hybridswap replay`.
 
+use hybridswap_tests::{Cgroup, Need, lacks};
 use serde_json::Value;
 
-use crate::support::{OWN_FAILURE, Outcome};
-use crate::{output_of, run_script};
+use crate::support::{MIB, OWN_FAILURE, Outcome, finish};
+use crate::{output_of, run_script, script};
 
 /// Three times round 600 pages.
 const LOOP: &str = "printf '0 600 0 %d\\n' 1 2 3 >loop.lis";
@@ -116,5 +117,30 @@ fn mistakes_are_named() -> Outcome {
             "{finished}"
         );
     }
+    Ok(())
+}
+
+#[test]
+fn a_short_trace_of_vast_requests_is_refused_before_memory_runs_out() -> Outcome {
+    if lacks(Need::MemoryCgroup) {
+        return Ok(());
+    }
+    let replay = |stride: u32, policy| {
+        format!(
+            "for n in $(seq 2000); do echo $((n * {stride})) 262144 0 $n; done |
+             hybridswap replay - --memory 1G --policy {policy}"
+        )
+    };
+    let cgroup = Cgroup::new(128 * MIB)?;
+    for command in [
+        cgroup.wrap(&script(&replay(0, "belady"))),
+        cgroup.wrap(&script(&replay(262_144, "lru"))),
+        script(&format!("ulimit -v 300000; {}", replay(0, "belady"))),
+    ] {
+        finish(command)?
+            .assert_code(OWN_FAILURE)
+            .assert_says("its limit of");
+    }
+    assert_eq!(cgroup.oom_kills()?, 0);
     Ok(())
 }

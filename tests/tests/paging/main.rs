@@ -5,6 +5,7 @@
 
 mod agents;
 mod cases;
+mod containers;
 mod device_failures;
 mod differential;
 mod elastic;

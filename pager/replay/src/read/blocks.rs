@@ -232,7 +232,20 @@ fn split<'a, 'b>(line: &'a [u8], fields: &'b mut [&'a [u8]; MAX_FIELDS]) -> &'b 
 }
 
 fn is_number(field: &[u8]) -> bool {
-    !field.is_empty() && field.iter().all(u8::is_ascii_digit)
+    digits(field).is_some()
+}
+
+/// Spreadsheets and data frames write `4096` as `4096.0` or `4096,00`. But `4.000` may be 4000.
+fn digits(field: &[u8]) -> Option<&[u8]> {
+    let end = field.iter().position(|byte| !byte.is_ascii_digit());
+    let (whole, rest) = field.split_at(end.unwrap_or(field.len()));
+    let is_whole = match rest {
+        [] => true,
+        [b'.' | b',', _, _, _] if whole.len() <= 3 && whole != b"0" => false,
+        [b'.' | b',', fraction @ ..] => fraction.iter().all(|&byte| byte == b'0'),
+        _ => false,
+    };
+    (is_whole && !whole.is_empty()).then_some(whole)
 }
 
 /// A spreadsheet's errors, such as `#N/A` and `#REF!`, start like a comment.
@@ -296,11 +309,14 @@ fn access(field: &[u8]) -> Option<Access> {
 }
 
 fn number(field: &[u8], name: &str) -> Result<u64, String> {
-    if !is_number(field) {
-        return Err(format!("the {name} {} is not a whole number", quote(field)));
-    }
+    let Some(digits) = digits(field) else {
+        return Err(format!(
+            "the {name} {} is not a whole number\n  write it in plain digits, without separators or an exponent",
+            quote(field)
+        ));
+    };
     let digit = |value: u64, byte: &u8| value.checked_mul(10)?.checked_add(u64::from(byte - b'0'));
-    let value = field.iter().try_fold(0, digit);
+    let value = digits.iter().try_fold(0, digit);
     value.ok_or_else(|| format!("the {name} {} is absurd", quote(field)))
 }
 

@@ -199,3 +199,15 @@ fn a_trace_that_is_cut_off_gives_all_its_whole_lines() {
         assert_eq!(cut_off, Some(format!("line {}", events.len() + 1)));
     }
 }
+
+#[test]
+fn a_whole_number_may_have_a_fraction_of_zeros() {
+    let line = |offset: &str| format!("1.28E+17;hm;1.0;Read;{offset};512.00;41286\n");
+    for offset in ["4096.0", "4096.", "4096,00", "4096.000"] {
+        assert_eq!(events(line(offset)), reads([1]), "{offset}");
+    }
+    for offset in ["4096.5", "4.000", "4,096", "4.096E+3", ".0", "1.000.000"] {
+        assert!(refusal(line(offset)).contains(offset), "{offset}");
+    }
+    assert_eq!(events("7.0 2.0 0.0 0.0\n"), reads([7, 8]));
+}

@@ -15,6 +15,7 @@ use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, ValueHint, value_parser};
 use hybridswap_core::policy::PolicyKind;
 use hybridswap_protocol::parse_bound;
+use hybridswap_protocol::text::shown;
 
 use super::failure::{Failure, Outcome};
 use super::log::say;
@@ -170,6 +171,6 @@ fn cannot_write(path: &Path, error: &io::Error) -> Failure {
     Failure::new(format!(
         "cannot write the page to {}: {error}\n  \
          give --html a file in a folder that you may write to",
-        path.display()
+        shown(path)
     ))
 }

@@ -6,8 +6,10 @@ use std::io;
 use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::device::{DeviceSpec, Tier};
 use hybridswap_core::stats::{DeviceState, DeviceStats};
+use hybridswap_linux::calls::{self, Call};
+use hybridswap_linux::launch;
 use hybridswap_linux::ring::Ring;
-use hybridswap_protocol::text::{self, amount, size};
+use hybridswap_protocol::text::{self, amount, shown, size};
 use hybridswap_protocol::{Pool, PoolName};
 use nix::unistd::{Group, getegid, geteuid};
 
@@ -114,6 +116,33 @@ fn setting(name: &str) -> Option<String> {
     )
 }
 
+/// Each call that a seccomp filter refuses.
+pub fn calls() -> Vec<Finding> {
+    let cure = "allow it in the seccomp profile of the container or the service";
+    let examine = |call: &Call| {
+        let name = call.name;
+        Some(match (call.is_refused(), call.loss) {
+            (Ok(false), _) => return None,
+            (Ok(true), None) => Finding::Failure(format!("{name} is refused\n  {cure}")),
+            (Ok(true), Some(loss)) => {
+                Finding::Note(format!("{name} is refused, so {loss}\n  {cure}"))
+            }
+            (Err(error), _) => Finding::Failure(format!(
+                "cannot start a process to try {name}: {error}\n  check ulimit -u and the cgroup's pids.max"
+            )),
+        })
+    };
+    // Under an inherited SIG_IGN no child could tell how its call went.
+    let _ = launch::keep_exit_statuses();
+    let findings: Vec<_> = calls::USED.iter().filter_map(examine).collect();
+    match findings.is_empty() {
+        true => vec![Finding::Ok(
+            "no filter refuses any that a pool makes".to_owned(),
+        )],
+        false => findings,
+    }
+}
+
 pub fn io_uring() -> Finding {
     match Ring::<()>::new() {
         Ok(_) => Finding::Ok("available".to_owned()),
@@ -131,9 +160,7 @@ pub fn memory(options: &PoolOptions) -> Finding {
 }
 
 pub fn library() -> Finding {
-    shim::install()
-        .map(|path| path.display().to_string())
-        .into()
+    shim::install().map(|path| shown(&path)).into()
 }
 
 /// Opening the devices checks and measures them.
@@ -164,6 +191,11 @@ pub fn devices(options: &PoolOptions) -> Vec<(&'static str, Finding)> {
         .enumerate()
         .map(examine)
         .collect();
+    for device in storage.capped_devices() {
+        let name = storage.name(device);
+        let text = format!("ulimit -f caps the swap in {name}\n  raise it, or name a block device");
+        findings.push(("swap", Finding::Note(text)));
+    }
     if !storage.has_disk() {
         let text = "none, so the SSD takes every page\n  to spare it, add --disk PATH";
         findings.push(("disk", Finding::Note(text.to_owned())));

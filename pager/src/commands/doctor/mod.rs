@@ -14,8 +14,8 @@ use super::failure::Outcome;
 
 /// Check that `run` will work here, and say how to cure what would stop it
 ///
-/// It checks the kernel, your rights, io_uring and the swap devices, measures the devices, and pages
-/// a few MiB. Give it the options that you mean to give `run`. The exit status is 0 if `run` will
+/// It checks the kernel, your rights, the system calls and the swap devices, measures the devices,
+/// and pages a program that has threads and a child. Give it the options that you mean to give `run`. The exit status is 0 if `run` will
 /// work, and 1 if not.
 #[derive(Args)]
 pub struct Doctor {
@@ -49,6 +49,9 @@ impl Doctor {
         } else {
             sheet.record("kernel", checks::kernel(options));
             sheet.record("rights", checks::rights());
+            for finding in checks::calls() {
+                sheet.record("calls", finding);
+            }
             sheet.record("io_uring", checks::io_uring());
             sheet.record("memory", checks::memory(options));
             for (subject, finding) in checks::devices(options) {

@@ -2,9 +2,10 @@
 
 use std::hint::black_box;
 use std::process::{Command, Stdio};
-use std::{env, io};
+use std::{env, io, thread};
 
 use hybridswap_core::stats::Stats;
+use hybridswap_linux::launch;
 use hybridswap_protocol::PoolName;
 use hybridswap_protocol::text::size;
 
@@ -74,7 +75,22 @@ pub fn fill_and_check() -> Outcome {
         (0..DATA_BYTES / 8).map(move |_| random.u64(..))
     };
     let memory: Vec<u64> = black_box(words().collect());
-    if !memory.iter().copied().eq(words()) {
+    // A command that stands in for this process is started by a real fork, as a shell's is.
+    let mut child = Command::new(env::current_exe()?);
+    launch::keep_exit_statuses()?;
+    launch::stand_in_for(child.arg("--version").stdout(Stdio::null()));
+    let status = child.status()?;
+    if !status.success() {
+        return Err(Failure::new(format!(
+            "a paged program's child ended with {status}"
+        )));
+    }
+    let is_intact = || memory.iter().copied().eq(words());
+    let (here, there) = thread::scope(|scope| {
+        let other = scope.spawn(is_intact);
+        (is_intact(), other.join().unwrap_or(false))
+    });
+    if !(here && there) {
         return Err(Failure::new(
             "memory came back changed\n  do not use HybridSwap here, and please report this",
         ));

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use hybridswap_protocol::text::shown;
 use hybridswap_replay::{Event, ReadError, Setup, Trace};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -19,7 +20,7 @@ impl Input {
     pub fn open(path: &Path, quiet: bool) -> Result<Self, Failure> {
         let name = match path == Path::new("-") {
             true => "standard input".to_owned(),
-            false => path.display().to_string(),
+            false => shown(path),
         };
         let (reader, length) = reader(path).map_err(|error| refusal(&name, &error.into()))?;
         let progress = match quiet {

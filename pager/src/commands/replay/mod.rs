@@ -2,6 +2,7 @@
 
 mod input;
 mod plot;
+mod room;
 mod setups;
 mod table;
 
@@ -9,6 +10,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
+use hybridswap_protocol::text::shown;
 use hybridswap_replay::{Outcome as Replayed, Run, feed_all};
 
 use super::failure::{Failure, Outcome};
@@ -51,8 +53,10 @@ impl Replay {
         if let Some(path) = &self.plot {
             check_plot_file(path)?;
         }
-        let mut events = Vec::new();
+        let (room, mut events, mut count) = (room::Room::measure(), Vec::new(), 0);
         while input.read(&mut events)? {
+            room.check(count)?;
+            count += events.len();
             feed_all(&mut runs, &events)?;
         }
         let outcomes: Result<Vec<_>, _> = runs.into_iter().map(Run::finish).collect();
@@ -88,7 +92,7 @@ fn check_plot_file(path: &Path) -> Result<(), Failure> {
     if !extension.eq_ignore_ascii_case("svg") {
         return Err(Failure::new(format!(
             "cannot draw into {}: the plot is SVG\n  give --plot a name that ends in .svg",
-            path.display()
+            shown(path)
         )));
     }
     let opened = std::fs::File::options()
@@ -102,6 +106,6 @@ fn cannot_write(path: &Path, error: &io::Error) -> Failure {
     Failure::new(format!(
         "cannot write the plot to {}: {error}\n  \
          give --plot a file in a folder that you may write to",
-        path.display()
+        shown(path)
     ))
 }

@@ -4,7 +4,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, value_parser};
 use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::model::Profile;
-use hybridswap_protocol::parse_size;
+use hybridswap_protocol::{parse_part, parse_size};
 use hybridswap_replay::{Policy, Setup};
 
 use crate::commands::failure::Failure;
@@ -43,7 +43,7 @@ pub struct Choices {
 
     /// The part of the budget that may hold compressed pages [default: the recorded one]
     #[arg(long, value_name = "SIZE", requires = "compress_ratio")]
-    #[arg(value_parser = parse_size, allow_hyphen_values = true)]
+    #[arg(value_parser = parse_part, allow_hyphen_values = true)]
     compress: Option<u64>,
 
     /// How well pages compress, such as 2.5. A trace does not say [default: not at all]

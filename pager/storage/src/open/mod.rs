@@ -20,7 +20,7 @@ use crate::device::{Device, Kind, PAGE};
 pub(crate) use place::Place;
 use place::Shape;
 use system::FileSystem;
-pub(crate) use system::admits_other_users;
+pub(crate) use system::{admits_other_users, free_bytes};
 
 /// The least swap space that is worth having.
 const LEAST_BYTES: u64 = 1 << 20;
@@ -57,12 +57,13 @@ fn open_once(place: &Place) -> Result<Device, Error> {
 fn private_file(place: &Place, folder: &Path) -> Result<Device, Error> {
     let system = FileSystem::on_storage(folder)?;
     let file = nameless_file(folder).map_err(Error::at(folder))?;
-    let slots = slots(place, 0, system.room(), system.room_less_margin())?;
+    let (slots, is_capped) = slots(place, 0, system.room(), system.room_less_margin())?;
     Ok(Device {
         file: Arc::new(file),
         kind: Kind::Private,
         base: 0,
         slots,
+        is_capped,
         remote: system.remote,
     })
 }
@@ -94,8 +95,13 @@ fn existing_file(place: &Place) -> Result<Device, Error> {
         let path = path.clone();
         return Err(Error::InUse { path, reason });
     }
-    let length = metadata.len();
-    let (kind, slots) = if system.is_fuse && length > 0 {
+    let (length, limit) = (metadata.len(), system::file_size_limit());
+    if length > limit {
+        // It is emptied and given its length again.
+        let (path, asked) = (path.clone(), length);
+        return Err(Error::OverFileLimit { path, limit, asked });
+    }
+    let (kind, (slots, is_capped)) = if system.is_fuse && length > 0 {
         (Kind::Export, slots(place, claim::RESERVED, length, length)?)
     } else if metadata.uid() == geteuid().as_raw() || geteuid().is_root() {
         let held = metadata.blocks() * 512;
@@ -118,6 +124,7 @@ fn existing_file(place: &Place) -> Result<Device, Error> {
         kind,
         base: claim::RESERVED,
         slots,
+        is_capped,
         remote: system.remote,
     })
 }
@@ -139,19 +146,30 @@ fn block_device(place: &Place, number: u64) -> Result<Device, Error> {
         file: Arc::new(file),
         kind: Kind::Block,
         base: claim::RESERVED,
-        slots: slots(place, claim::RESERVED, length, length)?,
+        slots: slots(place, claim::RESERVED, length, length)?.0,
+        is_capped: false,
         remote: system::is_remote_device(number),
     })
 }
 
 /// How many slots follow `base` in a place with `room` bytes, `usual` of which are used unless
-/// the user gave a size.
-fn slots(place: &Place, base: u64, room: u64, usual: u64) -> Result<u32, Error> {
+/// the user gave a size, and whether `ulimit -f` decided that.
+fn slots(place: &Place, base: u64, room: u64, usual: u64) -> Result<(u32, bool), Error> {
     let path = place.path.clone();
     let least = base + LEAST_BYTES;
-    match place.size.unwrap_or(usual) {
+    let limit = match place.shape {
+        Shape::Block { .. } => u64::MAX,
+        _ => system::file_size_limit(),
+    };
+    let is_capped = limit < place.size.unwrap_or(usual).min(room);
+    match place.size.unwrap_or(usual.min(limit)) {
+        asked if is_capped && asked > limit => Err(Error::OverFileLimit { path, limit, asked }),
+        _ if is_capped && limit < least => Err(Error::FileLimitTooSmall { path, limit, least }),
         asked if asked > room => Err(Error::NoRoom { path, room, asked }),
         room if room < least => Err(Error::TooSmall { path, room, least }),
-        bytes => Ok(u32::try_from((bytes - base) / PAGE).map_or(MOST_SLOTS, |n| n.min(MOST_SLOTS))),
+        bytes => {
+            let slots = u32::try_from((bytes - base) / PAGE).unwrap_or(MOST_SLOTS);
+            Ok((slots.min(MOST_SLOTS), is_capped))
+        }
     }
 }

@@ -4,14 +4,17 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use hybridswap_linux::cache;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::{major, minor};
 use nix::sys::statfs::{self, FsType, statfs};
-use nix::sys::statvfs::FsFlags;
+use nix::sys::statvfs::{FsFlags, Statvfs, statvfs};
 use rustix::fs::{FlockOperation, fcntl_lock, flock};
 use rustix::io::Errno;
 
 use crate::Error;
+use crate::device::PAGE;
 
 const IN_MEMORY: [(FsType, &str); 3] = [
     (statfs::TMPFS_MAGIC, "tmpfs"),
@@ -50,24 +53,52 @@ impl FileSystem {
         if found.flags().contains(FsFlags::ST_RDONLY) {
             return Err(Error::ReadOnly(path.to_owned()));
         }
-        let block_size = found.block_size().unsigned_abs();
+        if magic == statfs::OVERLAYFS_SUPER_MAGIC && keeps_files_in_memory(path) {
+            let (path, kind) = (path.to_owned(), "tmpfs under an overlay");
+            return Err(Error::InMemory { path, kind });
+        }
+        let space = statvfs(path).map_err(Error::at(path))?;
         Ok(Self {
-            free: found.blocks_available().saturating_mul(block_size),
+            free: free_bytes(&space),
             remote: REMOTE.contains(&magic),
             is_fuse: magic == statfs::FUSE_SUPER_MAGIC,
         })
     }
 
-    /// The size that a new file can reach. Passing `ulimit -f` would raise a fatal signal.
     pub fn room(&self) -> u64 {
-        let limit = getrlimit(Resource::RLIMIT_FSIZE).map_or(u64::MAX, |(soft, _)| soft);
-        self.free.min(limit)
+        self.free
     }
 
     pub fn room_less_margin(&self) -> u64 {
         let margin = (self.free / 10).min(LARGEST_MARGIN);
-        self.room().min(self.free - margin)
+        self.free - margin
     }
+}
+
+/// Blocks are counted in fragments. The block size is only the best size for a transfer, which
+/// over NFS, FUSE and virtiofs can be hundreds of times as large.
+pub(crate) fn free_bytes(space: &Statvfs) -> u64 {
+    space
+        .blocks_available()
+        .saturating_mul(space.fragment_size())
+}
+
+/// `ulimit -f`. A write beyond it raises a fatal signal, even within a file that is longer.
+pub(super) fn file_size_limit() -> u64 {
+    getrlimit(Resource::RLIMIT_FSIZE).map_or(u64::MAX, |(soft, _)| soft)
+}
+
+/// An overlay does not say what is under it, and a container cannot see its layers. So this tries
+/// a page. Whatever keeps it from that is met again when the swap is opened, and explained there.
+fn keeps_files_in_memory(path: &Path) -> bool {
+    let try_page = || {
+        let path = path.canonicalize()?;
+        let folder = path.parent().filter(|_| !path.is_dir()).unwrap_or(&path);
+        let file = super::nameless_file(folder)?;
+        fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT))?;
+        cache::keeps_written_pages(&file)
+    };
+    file_size_limit() >= PAGE && try_page().unwrap_or(false)
 }
 
 /// Says who else uses a file. If nobody does, locks it until it is closed.

@@ -7,6 +7,7 @@ use hybridswap_workloads::syscall::Route;
 use libc::*;
 
 use crate::arena::ARENA_PAGES;
+use crate::batch::BATCH;
 use crate::step::*;
 
 /// How often each kind is chosen.
@@ -38,6 +39,8 @@ pub struct Chooser {
     random: Rng,
     /// The arena is at the end of the heap, so the sequence may move the break.
     has_break: bool,
+    /// A fork is slow in a small budget, so only one batch in four has any.
+    may_fork: bool,
     /// The spans of earlier mappings. Many calls succeed only within one.
     mapped: Vec<Span>,
 }
@@ -47,6 +50,7 @@ impl Chooser {
         Self {
             random: Rng::with_seed(hybridswap_workloads::page::mix(seed)),
             has_break,
+            may_fork: seed / BATCH % 4 == 0,
             mapped: Vec::new(),
         }
     }
@@ -87,7 +91,12 @@ impl Chooser {
     pub fn step(&mut self) -> Step {
         let kind = loop {
             let (kind, weight) = self.among(&WEIGHTS);
-            if self.random.usize(..40) < weight && (kind != Kind::Brk || self.has_break) {
+            let is_possible = match kind {
+                Kind::Brk => self.has_break,
+                Kind::Fork => self.may_fork,
+                _ => true,
+            };
+            if self.random.usize(..40) < weight && is_possible {
                 break kind;
             }
         };
