@@ -6,34 +6,22 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use hybridswap_tests::run_tool;
-
-const PAGE_BYTES: u64 = 4096;
-/// The unit of `/proc/stat` on every architecture that HybridSwap runs on.
-const TICKS_A_SECOND: f64 = 100.0;
-
-/// What follows `name` on its line of a file under `/proc`.
-fn field(file: &str, name: &str) -> Option<String> {
-    let text = fs::read_to_string(file).ok()?;
-    let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
-    Some(rest.trim_start_matches(['\t', ' ', ':']).to_owned())
-}
-
-fn number(file: &str, name: &str) -> Result<u64> {
-    let number = field(file, name).and_then(|rest| rest.split(' ').next()?.parse().ok());
-    number.with_context(|| format!("{file} has no {name}"))
-}
+use procfs::{CpuInfo, Current, CurrentSI, KernelStats, Meminfo};
 
 /// The hardware and the kernel, in words. `scratch` is where the swap files go.
 pub fn describe(scratch: &Path) -> Result<String> {
     let cores = thread::available_parallelism()?;
-    let processor = field("/proc/cpuinfo", "model name").unwrap_or("an unnamed processor".into());
-    let is_virtual = field("/proc/cpuinfo", "flags").is_some_and(|all| all.contains("hypervisor"));
+    let processors = CpuInfo::current()?;
+    let processor = processors.model_name(0).unwrap_or("an unnamed processor");
+    let is_virtual = processors
+        .flags(0)
+        .is_some_and(|all| all.contains(&"hypervisor"));
     let kind = if is_virtual {
         "a virtual machine"
     } else {
         "a machine"
     };
-    let gibibytes = number("/proc/meminfo", "MemTotal")?.div_ceil(1 << 20);
+    let gibibytes = Meminfo::current()?.mem_total.div_ceil(1 << 30);
     let release = fs::read_to_string("/proc/sys/kernel/osrelease")?;
     let version = release.trim().split('-').next().unwrap_or_default();
     let mounts = run_tool(
@@ -55,19 +43,20 @@ pub fn describe(scratch: &Path) -> Result<String> {
 
 /// The time that all processors have worked since boot.
 pub fn cpu_seconds() -> Result<f64> {
-    let line = field("/proc/stat", "cpu ").context("/proc/stat has no total")?;
-    let ticks = line
-        .split(' ')
-        .map(str::parse)
-        .collect::<Result<Vec<f64>, _>>()?;
-    let &[user, nice, system, _idle, _waiting, hard, soft, ..] = ticks.as_slice() else {
-        anyhow::bail!("/proc/stat has too few columns");
-    };
-    Ok((user + nice + system + hard + soft) / TICKS_A_SECOND)
+    let time = KernelStats::current()?.total;
+    let interrupts = time.irq.unwrap_or(0) + time.softirq.unwrap_or(0);
+    let ticks = time.user + time.nice + time.system + interrupts;
+    Ok(ticks as f64 / procfs::ticks_per_second() as f64)
 }
 
 /// The bytes that the kernel has swapped in and out since boot.
 pub fn swapped_bytes() -> Result<(u64, u64)> {
-    let bytes = |name| number("/proc/vmstat", name).map(|pages| pages * PAGE_BYTES);
-    Ok((bytes("pswpin ")?, bytes("pswpout ")?))
+    let counters = procfs::vmstat()?;
+    let bytes = |name| {
+        let pages = counters
+            .get(name)
+            .with_context(|| format!("/proc/vmstat has no {name}"));
+        pages.map(|pages| pages.unsigned_abs() * procfs::page_size())
+    };
+    Ok((bytes("pswpin")?, bytes("pswpout")?))
 }

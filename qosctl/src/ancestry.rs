@@ -1,14 +1,11 @@
 //! Who started whom, as `/proc` shows it.
 
-use std::fs;
+use procfs::process::Process;
 
 /// `None` for a process that has gone, and for the first one.
 fn parent_of(pid: u32) -> Option<u32> {
-    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-    // The name before the last bracket may hold anything. The state and the parent follow it.
-    let stat = String::from_utf8_lossy(&stat);
-    let parent = stat.rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()?;
-    (parent != 0).then_some(parent)
+    let stat = Process::new(pid.try_into().ok()?).ok()?.stat().ok()?;
+    u32::try_from(stat.ppid).ok().filter(|&parent| parent != 0)
 }
 
 /// Whether `pid` is `ancestor` or one of its descendants.

@@ -15,4 +15,4 @@ pub use command::{binary_folder, built, run_tool, scratch, wrap};
 pub use loop_device::{FileSystem, LoopDevice};
 pub use remote_device::RemoteDevice;
 pub use running::{Finished, Running, wait_until};
-pub use skip::{Need, lacks};
+pub use skip::{Need, lacks, skip};

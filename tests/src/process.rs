@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::Pid;
+use procfs::process::{Process, Stat};
 
 fn entries(folder: String) -> Vec<PathBuf> {
     fs::read_dir(folder)
@@ -18,27 +19,25 @@ fn read(path: impl AsRef<Path>) -> String {
     String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
 }
 
-/// The first word of a field of `/proc/PID/status`.
-fn status_field(pid: Pid, name: &str) -> Option<String> {
-    let status = read(format!("/proc/{pid}/status"));
-    let value = status
-        .lines()
-        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
-    value.split_whitespace().next().map(str::to_owned)
+fn process(pid: Pid) -> Option<Process> {
+    Process::new(pid.as_raw()).ok()
+}
+
+fn stat(pid: Pid) -> Option<Stat> {
+    process(pid)?.stat().ok()
 }
 
 pub fn all() -> Vec<Pid> {
-    let number = |path: &PathBuf| path.file_name()?.to_str()?.parse().ok();
-    entries("/proc".to_owned())
-        .iter()
-        .filter_map(number)
-        .map(Pid::from_raw)
+    let processes = procfs::process::all_processes().into_iter().flatten();
+    processes
+        .flatten()
+        .map(|it| Pid::from_raw(it.pid))
         .collect()
 }
 
 /// Children come before their own children.
 pub fn descendants(ancestor: Pid) -> Vec<Pid> {
-    let parent = |pid| Some((pid, Pid::from_raw(status_field(pid, "PPid")?.parse().ok()?)));
+    let parent = |pid| Some((pid, Pid::from_raw(stat(pid)?.ppid)));
     let parents: Vec<(Pid, Pid)> = all().into_iter().filter_map(parent).collect();
     let mut found = vec![ancestor];
     let mut next = 0;
@@ -67,33 +66,30 @@ pub fn is_agent(pid: Pid) -> bool {
 
 /// A zombie counts as dead, since only its parent keeps it.
 pub fn is_alive(pid: Pid) -> bool {
-    status_field(pid, "State").is_some_and(|state| state != "Z" && state != "X")
+    stat(pid).is_some_and(|stat| !matches!(stat.state, 'Z' | 'X'))
 }
 
 /// Whether it sleeps in a `read` of its standard input.
 pub fn is_reading_input(pid: Pid) -> bool {
-    read(format!("/proc/{pid}/syscall")).starts_with("0 0x0 ")
+    read(format!("/proc/{pid}/syscall")).starts_with(&format!("{} 0x0 ", nix::libc::SYS_read))
 }
 
 pub fn anonymous_bytes(pid: Pid) -> u64 {
-    status_field(pid, "RssAnon")
-        .and_then(|kib| kib.parse::<u64>().ok())
-        .unwrap_or(0)
-        << 10
+    let kibibytes = process(pid).and_then(|it| it.status().ok()?.rssanon);
+    kibibytes.unwrap_or(0) << 10
 }
 
 /// How often its threads have left a processor, which an idle process never does.
 pub fn context_switches(pid: Pid) -> u64 {
-    let threads = entries(format!("/proc/{pid}/task"));
-    let statuses: String = threads.iter().map(|at| read(at.join("status"))).collect();
-    let count = |line: &str| {
-        line.split_once("ctxt_switches:")?
-            .1
-            .trim()
-            .parse::<u64>()
-            .ok()
-    };
-    statuses.lines().filter_map(count).sum()
+    let threads = process(pid).and_then(|it| it.tasks().ok());
+    let statuses = threads
+        .into_iter()
+        .flatten()
+        .flat_map(|thread| thread?.status());
+    statuses
+        .flat_map(|it| [it.voluntary_ctxt_switches, it.nonvoluntary_ctxt_switches])
+        .flatten()
+        .sum()
 }
 
 /// Each descriptor's path under `/proc`, with what it is open on.

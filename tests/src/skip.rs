@@ -30,17 +30,24 @@ impl Need {
     }
 }
 
-/// Whether the calling test has to be skipped. A skip is announced, and under CI it is a failure.
+/// Whether the calling test has to be skipped, which is then announced.
 pub fn lacks(need: Need) -> bool {
-    let Err(error) = need.check() else {
-        return false;
-    };
-    assert!(env::var_os("CI").is_none(), "CI lacks {need:?}: {error}");
-    // `eprintln!` would be captured, and hidden because the test passes.
-    let _ = writeln!(
-        io::stderr(),
-        "\nSKIPPED {}: it needs {need:?}: {error}",
-        thread::current().name().unwrap_or("a test")
+    let checked = need.check();
+    checked
+        .inspect_err(|error| skip(&format!("it needs {need:?}: {error}")))
+        .is_err()
+}
+
+/// Announces that the calling test cannot run. Under CI that is a failure, unless the test's name
+/// is among the words of `HYBRIDSWAP_EXPECTED_SKIPS`.
+pub fn skip(reason: &str) {
+    let thread = thread::current();
+    let test = thread.name().unwrap_or("a test");
+    let expected = env::var("HYBRIDSWAP_EXPECTED_SKIPS").unwrap_or_default();
+    assert!(
+        env::var_os("CI").is_none() || expected.split_whitespace().any(|name| name == test),
+        "CI does not expect to skip {test}: {reason}"
     );
-    true
+    // `eprintln!` would be captured, and hidden because the test passes.
+    let _ = writeln!(io::stderr(), "\nSKIPPED {test}: {reason}");
 }

@@ -22,6 +22,14 @@ pub fn exit(status: i32) -> ! {
     unsafe { libc::_exit(status) }
 }
 
+/// The status of a check that cannot run on this machine, as in Automake.
+pub const SKIPPED: i32 = 77;
+
+pub fn skip(reason: &str) -> ! {
+    eprintln!("{reason}");
+    exit(SKIPPED)
+}
+
 /// Has this process killed after so many seconds, even while it blocks every signal.
 pub fn die_after(seconds: u32) {
     // SAFETY: zeros are valid for all three, which outlive the calls.

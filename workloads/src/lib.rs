@@ -1,5 +1,6 @@
 //! What the self-checking programs share, and drivers for real programs.
 
+pub mod arch;
 pub mod child;
 pub mod page;
 pub mod real;

@@ -2,20 +2,11 @@
 
 pub const MIB: usize = 1 << 20;
 
-/// Reads a whole number of bytes, with an optional binary suffix: `4096`, `64K`, `128M`, `2GiB`.
+/// A size as `hybridswap` reads it, but never 0.
 pub fn parse(text: &str) -> Result<usize, String> {
-    let lower = text.trim().to_ascii_lowercase();
-    let digits = lower.trim_end_matches(char::is_alphabetic);
-    let unit = match &lower[digits.len()..] {
-        "" | "b" => Some(1),
-        "k" | "kb" | "kib" => Some(1 << 10),
-        "m" | "mb" | "mib" => Some(1 << 20),
-        "g" | "gb" | "gib" => Some(1 << 30),
-        _ => None,
-    };
-    unit.and_then(|unit| digits.parse::<usize>().ok()?.checked_mul(unit))
-        .filter(|&bytes| bytes > 0)
-        .ok_or_else(|| "expected a size such as 64K, 128M or 2G".to_owned())
+    let bytes = hybridswap_protocol::parse_size(text).map_err(|error| error.to_string())?;
+    let bytes = usize::try_from(bytes).ok().filter(|&bytes| bytes > 0);
+    bytes.ok_or_else(|| "expected a size such as 64K, 128M or 2G".to_owned())
 }
 
 #[cfg(test)]

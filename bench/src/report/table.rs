@@ -58,20 +58,13 @@ impl Table {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let width = |column: usize| self.rows.iter().map(|row| row[column].text().len()).max();
-        let widths: Vec<usize> = (0..self.rows[0].len()).filter_map(width).collect();
-        let rule = widths
-            .iter()
-            .map(|&width| label("-".repeat(width)))
-            .collect();
-        writeln!(f, "{}\n", self.caption)?;
-        for row in [&self.rows[0], &rule].into_iter().chain(&self.rows[1..]) {
-            for (cell, width) in row.iter().zip(&widths) {
-                write!(f, "| {:width$} ", cell.text())?;
-            }
-            writeln!(f, "|")?;
-        }
-        Ok(())
+        let mut table = comfy_table::Table::new();
+        let texts = |row: &Vec<Cell>| Vec::from_iter(row.iter().map(|cell| cell.text().to_owned()));
+        table
+            .load_preset(comfy_table::presets::ASCII_MARKDOWN)
+            .set_header(texts(&self.rows[0]))
+            .add_rows(self.rows[1..].iter().map(texts));
+        writeln!(f, "{}\n\n{table}", self.caption)
     }
 }
 
@@ -87,7 +80,7 @@ mod tests {
         table.row([label("cc"), Cell::Measured("1.5".to_owned())]);
         assert_eq!(
             table.to_string(),
-            "Times\n\n| work | s   |\n| ---- | --- |\n| cc   | 1.5 |\n"
+            "Times\n\n| work | s   |\n|------|-----|\n| cc   | 1.5 |\n"
         );
     }
 }

@@ -7,6 +7,7 @@ mod programs;
 mod supervise;
 mod swap_file;
 
+use std::hash::Hasher;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -14,7 +15,7 @@ use anyhow::{Context, Result, bail, ensure};
 use hybridswap_tests::{Cgroup, binary_folder};
 use nix::unistd::geteuid;
 use tempfile::TempDir;
-use xxhash_rust::xxh3::Xxh3;
+use twox_hash::XxHash3_64;
 
 use crate::case::{Case, Manager, Memory, Pool, SCRATCH, Work};
 use crate::machine;
@@ -171,13 +172,13 @@ impl Runner {
 }
 
 fn identify_build() -> Result<u64> {
-    let mut hash = Xxh3::new();
-    hash.update(&fs::read(binary_folder().join("hybridswap"))?);
+    let mut hash = XxHash3_64::new();
+    hash.write(&fs::read(binary_folder().join("hybridswap"))?);
     let mut variables: Vec<_> = env::vars_os().collect();
     variables.retain(|(name, _)| name.as_encoded_bytes().starts_with(b"HYBRIDSWAP_"));
     variables.sort();
-    hash.update(format!("{variables:?}").as_bytes());
-    Ok(hash.digest())
+    hash.write(format!("{variables:?}").as_bytes());
+    Ok(hash.finish())
 }
 
 fn budget_bytes(memory: Memory, work: &Work, native: Option<&Measurement>) -> Result<u64> {

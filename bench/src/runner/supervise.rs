@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use hybridswap_tests::{Running, process};
 use nix::unistd::Pid;
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::programs::Launch;
 use crate::case::Work;
@@ -124,7 +124,7 @@ fn result_of(work: &Work, output: &[u8]) -> Result<Instance> {
             ..Instance::default()
         },
         _ => Instance {
-            digest: Some(xxh3_64(output)),
+            digest: Some(XxHash3_64::oneshot(output)),
             ..Instance::default()
         },
     })

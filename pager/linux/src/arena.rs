@@ -9,8 +9,10 @@ use std::sync::{Arc, OnceLock};
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
-pub(crate) const FRAME_SIZE: usize = 4096;
-const HUGE_PAGE_FRAMES: u32 = 512;
+use crate::arch;
+
+pub(crate) const FRAME_SIZE: usize = arch::PAGE_BYTES;
+const HUGE_PAGE_FRAMES: u32 = arch::HUGE_PAGE_PAGES;
 const HUGE_PAGE_SIZE: usize = HUGE_PAGE_FRAMES as usize * FRAME_SIZE;
 /// 16 MiB.
 const SEGMENT_FRAMES: u32 = 4096;
@@ -77,7 +79,7 @@ impl Arena {
 
     /// Whether `right` comes directly after `left` in memory.
     pub fn are_adjacent(left: u32, right: u32) -> bool {
-        left + 1 == right && right % SEGMENT_FRAMES != 0
+        left + 1 == right && !right.is_multiple_of(SEGMENT_FRAMES)
     }
 
     /// How many frames there are.

@@ -6,10 +6,11 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 
 mod ioctl {
-    use nix::{ioctl_read_bad, ioctl_write_ptr_bad, request_code_none};
+    use linux_raw_sys::ioctl::{BLKDISCARD, BLKROGET};
+    use nix::{ioctl_read_bad, ioctl_write_ptr_bad};
 
-    ioctl_read_bad!(read_only, request_code_none!(0x12, 94), libc::c_int);
-    ioctl_write_ptr_bad!(discard, request_code_none!(0x12, 119), [u64; 2]);
+    ioctl_read_bad!(read_only, BLKROGET, libc::c_int);
+    ioctl_write_ptr_bad!(discard, BLKDISCARD, [u64; 2]);
 }
 
 /// Whether the device refuses writes. Opening it for writing succeeds either way.

@@ -1,5 +1,6 @@
 //! Safe types over the system calls that the pager needs. All its `unsafe` is here.
 
+pub mod arch;
 pub mod arena;
 pub mod block;
 pub mod cache;

@@ -11,6 +11,7 @@ mod pager;
 mod replay;
 mod run;
 mod serve;
+mod table;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

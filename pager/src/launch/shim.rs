@@ -13,7 +13,7 @@ use hybridswap_shim::IMAGE;
 use nix::sys::stat::Mode;
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::geteuid;
-use xxhash_rust::xxh3::xxh3_128;
+use twox_hash::XxHash3_128;
 
 const NAME_PREFIX: &str = "libhybridswap-shim-";
 /// The loader splits `LD_PRELOAD` at these, and has no way to quote them.
@@ -35,7 +35,7 @@ pub struct Error(String);
 pub fn install() -> Result<PathBuf, Error> {
     let pager = env::current_exe().map_err(|error| Error(format!(" /proc/self/exe: {error}")))?;
     // Two installations with one shim still need a link each.
-    let digest = xxh3_128(&[IMAGE, pager.as_os_str().as_bytes()].concat());
+    let digest = XxHash3_128::oneshot(&[IMAGE, pager.as_os_str().as_bytes()].concat());
     let mut failures = String::new();
     for folder in folders() {
         let shim = folder.join(format!("{NAME_PREFIX}{digest:032x}.so"));

@@ -136,7 +136,14 @@ pub const PROCESS_CASES: &[&str] = &[
 ];
 
 fn passes(name: &str) -> Outcome {
-    let (finished, stats) = Run::new("--memory 8M")?.succeed(&case(name))?;
+    let run = Run::new("--memory 8M")?;
+    let finished = finish(run.wrap(&case(name)))?;
+    if finished.status.code() == Some(hybridswap_workloads::child::SKIPPED) {
+        hybridswap_tests::skip(&finished.stderr);
+        return Ok(());
+    }
+    finished.assert_success();
+    let stats = run.report()?;
     assert!(bytes_written(&stats) >= 4 * MIB, "{stats:#?}");
     assert_eq!(stats.failure, None, "{finished}");
     Ok(())

@@ -9,6 +9,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode};
 
 use clap::{Parser, ValueEnum};
+use hybridswap_workloads::arch;
 use hybridswap_workloads::seccomp::Filter;
 use hybridswap_workloads::syscall::must;
 use libc::*;
@@ -19,13 +20,11 @@ const REFUSED_BY_BOTH: &[c_long] = &[
     // The machine's own affairs.
     SYS_acct, SYS_clock_settime, SYS_settimeofday, SYS_sethostname, SYS_setdomainname,
     SYS_init_module, SYS_finit_module, SYS_delete_module, SYS_kexec_load, SYS_kexec_file_load,
-    SYS_swapon, SYS_swapoff, SYS_ioperm, SYS_iopl, SYS_vhangup, SYS_quotactl,
+    SYS_swapon, SYS_swapoff, SYS_vhangup, SYS_quotactl,
     // Looking into the kernel or into other processes.
     SYS_bpf, SYS_perf_event_open, SYS_fanotify_init, SYS_open_by_handle_at, SYS_kcmp,
     // Memory.
     SYS_userfaultfd, SYS_process_madvise, SYS_migrate_pages, SYS_move_pages,
-    // Relics.
-    SYS_sysfs, SYS_uselib, SYS_ustat,
 ];
 
 /// Docker refuses these, and Podman says that there is no such call.
@@ -92,7 +91,9 @@ struct Options {
 
 impl Runtime {
     fn add_rules(self, filter: Filter) -> Filter {
-        let filter = filter.refuse(REFUSED_BY_BOTH, EPERM);
+        let filter = filter
+            .refuse(REFUSED_BY_BOTH, EPERM)
+            .refuse(arch::OLD_CALLS, EPERM);
         match self {
             Self::Docker => filter
                 .refuse(LISTED_BY_NEITHER, EPERM)

@@ -1,6 +1,5 @@
 //! `lru` and `belady`.
 
-use std::io::Write;
 use std::path::Path;
 
 use super::*;
@@ -75,10 +74,9 @@ fn only_changed_pages_are_written_and_a_discarded_one_frees_its_frame() {
 #[test]
 fn the_arc_papers_traces_give_their_known_hit_ratios() {
     let Some(folder) = std::env::var_os("HYBRIDSWAP_TEST_TRACES") else {
-        // The test runner would swallow `eprintln!`.
-        let notice =
-            "NOT RUN: set HYBRIDSWAP_TEST_TRACES to a folder with OLTP.lis.zst and P3.lis.zst";
-        return writeln!(std::io::stderr(), "{notice}").unwrap();
+        return hybridswap_tests::skip(
+            "set HYBRIDSWAP_TEST_TRACES to a folder with OLTP.lis.zst and P3.lis.zst",
+        );
     };
     let load = |name| {
         read(std::fs::read(Path::new(&folder).join(name)).unwrap())

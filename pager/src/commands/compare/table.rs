@@ -1,6 +1,7 @@
 //! A comparison for the terminal.
 
 use super::comparison::Comparison;
+use crate::commands::table::lay_out;
 
 pub fn render(comparison: &Comparison) -> String {
     let mut rows = comparison.rows();
@@ -14,20 +15,8 @@ pub fn render(comparison: &Comparison) -> String {
         .unzip();
     rows.splice(..0, [upper, lower]);
 
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let mut text = format!(
-        "{}\n{}\n\n",
-        comparison.command_line(),
-        comparison.conditions()
-    );
-    for row in &rows {
-        text += &format!("{:1$}", row[0], width(0));
-        for (column, cell) in row.iter().enumerate().skip(1) {
-            text += &format!("  {cell:>0$}", width(column));
-        }
-        text.push('\n');
-    }
-    text
+    let (command, conditions) = (comparison.command_line(), comparison.conditions());
+    format!("{command}\n{conditions}\n\n{}", lay_out(rows))
 }
 
 #[cfg(test)]

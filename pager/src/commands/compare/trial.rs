@@ -11,7 +11,7 @@ use hybridswap_core::stats::Stats;
 use hybridswap_linux::launch;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
-use xxhash_rust::xxh3::Xxh3;
+use twox_hash::XxHash3_128;
 
 use super::comparison::{Output, Run};
 use super::input::Input;
@@ -65,7 +65,7 @@ pub fn run(arguments: &[OsString], input: &Input) -> io::Result<Trial> {
 fn digest_output(child: &mut Child) -> io::Result<Output> {
     let mut pipe = child.stdout.take().expect("the output is piped");
     let mut buffer = vec![0; PIPE_BYTES];
-    let (mut hash, mut bytes) = (Xxh3::new(), 0);
+    let (mut hash, mut bytes) = (XxHash3_128::new(), 0);
     let mut has_ended = false;
     while !has_ended {
         // Asked first, so that the read below takes all that it wrote.
@@ -79,12 +79,12 @@ fn digest_output(child: &mut Child) -> io::Result<Output> {
             polled => polled?,
         };
         let count = pipe.read(&mut buffer)?;
-        hash.update(&buffer[..count]);
+        hash.write(&buffer[..count]);
         bytes += count as u64;
         has_ended |= count == 0;
     }
     Ok(Output {
         bytes,
-        digest: format!("{:032x}", hash.digest128()),
+        digest: format!("{:032x}", hash.finish_128()),
     })
 }

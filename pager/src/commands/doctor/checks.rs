@@ -11,7 +11,10 @@ use hybridswap_linux::launch;
 use hybridswap_linux::ring::Ring;
 use hybridswap_protocol::text::{self, amount, shown, size};
 use hybridswap_protocol::{Pool, PoolName};
+use linux_raw_sys::general::CAP_SYS_PTRACE;
 use nix::unistd::{Group, getegid, geteuid};
+use procfs::KernelVersion;
+use procfs::process::Process;
 
 use super::Finding;
 use crate::launch::shim;
@@ -50,15 +53,12 @@ pub fn pool(name: &PoolName) -> Vec<(&'static str, Finding)> {
 
 pub fn kernel(options: &PoolOptions) -> Finding {
     let release = setting("kernel/osrelease").unwrap_or_default();
-    let version: Vec<u32> = release
-        .split(['.', '-'])
-        .map_while(|part| part.parse().ok())
-        .collect();
+    let is_old = KernelVersion::current().is_ok_and(|it| it < KernelVersion::new(6, 8, 0));
     if setting(UNPRIVILEGED).is_none() {
         Finding::Failure(format!(
             "Linux {release} has no userfaultfd\n  use a kernel built with CONFIG_USERFAULTFD"
         ))
-    } else if version < vec![6, 8] && !options.evict_by_copy {
+    } else if is_old && !options.evict_by_copy {
         // Some distributions add the feature to older kernels, so the trial decides.
         Finding::Note(format!(
             "Linux {release} may lack UFFDIO_MOVE, which came in 6.8\n  \
@@ -100,11 +100,8 @@ pub fn rights() -> Finding {
 }
 
 fn may_trace() -> bool {
-    const CAP_SYS_PTRACE: u64 = 1 << 19;
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    let mask = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
-    mask.is_some_and(|mask| mask & CAP_SYS_PTRACE != 0)
+    let status = Process::myself().and_then(|this| this.status());
+    status.is_ok_and(|status| status.capeff >> CAP_SYS_PTRACE & 1 == 1)
 }
 
 fn setting(name: &str) -> Option<String> {

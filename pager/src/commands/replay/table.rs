@@ -3,6 +3,8 @@
 use hybridswap_protocol::text::{duration, size};
 use hybridswap_replay::Outcome;
 
+use crate::commands::table::lay_out;
+
 struct Column {
     /// In two lines, so that the table fits 80 columns.
     name: [&'static str; 2],
@@ -63,19 +65,19 @@ pub fn render(outcomes: &[Outcome]) -> String {
     }
     text += "\n\n";
 
-    let mut lines = vec![String::new(); 2 + outcomes.len()];
-    for (index, column) in columns.iter().enumerate() {
-        let names = column.name.map(str::to_owned).into_iter();
-        let cells: Vec<_> = names.chain(outcomes.iter().map(column.cell)).collect();
-        let width = cells.iter().map(String::len).max().unwrap_or(0);
-        for (line, cell) in lines.iter_mut().zip(cells) {
-            *line += &match index {
-                0 => format!("{cell:width$}"),
-                _ => format!("  {cell:>width$}"),
-            };
-        }
-    }
-    text + &lines.join("\n") + "\n"
+    let names = [0, 1].map(|line| {
+        columns
+            .iter()
+            .map(|column| column.name[line].to_owned())
+            .collect()
+    });
+    let row = |outcome| {
+        columns
+            .iter()
+            .map(|column| (column.cell)(outcome))
+            .collect()
+    };
+    text + &lay_out(names.into_iter().chain(outcomes.iter().map(row)))
 }
 
 pub fn ssd_sizes_differ(outcomes: &[Outcome]) -> bool {

@@ -5,11 +5,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use hybridswap_linux::cache;
+use linux_raw_sys::general as kernel;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::{major, minor};
 use nix::sys::statfs::{self, FsType, statfs};
 use nix::sys::statvfs::{FsFlags, Statvfs, statvfs};
+use procfs::process::MountInfo;
 use rustix::fs::{FlockOperation, fcntl_lock, flock};
 use rustix::io::Errno;
 
@@ -18,17 +20,16 @@ use crate::device::PAGE;
 
 const IN_MEMORY: [(FsType, &str); 3] = [
     (statfs::TMPFS_MAGIC, "tmpfs"),
-    (FsType(0x8584_58f6), "ramfs"),
+    (FsType(kernel::RAMFS_MAGIC as _), "ramfs"),
     (statfs::HUGETLBFS_MAGIC, "hugetlbfs"),
 ];
-/// FUSE, NFS, Ceph, 9P, and two generations of SMB.
 const REMOTE: [FsType; 6] = [
     statfs::FUSE_SUPER_MAGIC,
     statfs::NFS_SUPER_MAGIC,
-    FsType(0x00c3_6400),
-    FsType(0x0102_1997),
-    FsType(0xff53_4d42),
-    FsType(0xfe53_4d42),
+    FsType(kernel::CEPH_SUPER_MAGIC as _),
+    FsType(kernel::V9FS_MAGIC as _),
+    FsType(kernel::CIFS_SUPER_MAGIC as _),
+    FsType(kernel::SMB2_SUPER_MAGIC as _),
 ];
 /// Parts of the paths that sysfs gives NBD, Ceph, DRBD, NVMe-oF and iSCSI devices.
 const REMOTE_DEVICES: [&str; 5] = ["/nbd", "/rbd", "/drbd", "/nvme-fabrics/", "/session"];
@@ -129,10 +130,12 @@ pub(super) fn user_of_file(file: &File, metadata: &Metadata) -> Option<&'static 
 pub(crate) fn admits_other_users(number: u64) -> bool {
     let name = format!("{}:{}", major(number), minor(number));
     let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    // One at a time, since another mount's name may be no text.
     String::from_utf8_lossy(&mounts)
         .lines()
-        .find(|line| line.split(' ').nth(2) == Some(&name))
-        .is_none_or(|line| line.contains(",allow_other"))
+        .filter_map(|line| MountInfo::from_line(line).ok())
+        .find(|mount| mount.majmin == name)
+        .is_none_or(|mount| mount.super_options.contains_key("allow_other"))
 }
 
 pub(super) fn is_remote_device(number: u64) -> bool {

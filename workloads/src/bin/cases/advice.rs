@@ -93,8 +93,8 @@ fn harmless_advice() {
 
 /// The advice may be refused, as it is before Linux 6.13. Otherwise it discards the pages.
 fn guard_pages() {
-    const MADV_GUARD_INSTALL: i32 = 102;
-    const MADV_GUARD_REMOVE: i32 = 103;
+    const MADV_GUARD_INSTALL: i32 = linux_raw_sys::general::MADV_GUARD_INSTALL.cast_signed();
+    const MADV_GUARD_REMOVE: i32 = linux_raw_sys::general::MADV_GUARD_REMOVE.cast_signed();
     let mut region = paged_out(1);
     let (start, bytes) = (region[MIDDLE].as_mut_ptr(), MIDDLE.len() * PAGE_BYTES);
     // SAFETY: the range is ours, and nothing borrows it.
@@ -161,7 +161,7 @@ fn mlockall() {
 }
 
 fn huge_pages() {
-    const MADV_COLLAPSE: i32 = 25;
+    use libc::MADV_COLLAPSE;
     let mut region = Region::new(3 * PAGES);
     let (start, bytes) = (region.as_mut_ptr().cast(), size_of_val(&*region));
     // SAFETY: neither advice changes contents. A kernel without huge pages refuses both.

@@ -3,10 +3,12 @@
 
 use std::{io, ptr};
 
-use hybridswap_workloads::child::Child;
+use hybridswap_workloads::child::{self, Child};
 use hybridswap_workloads::page::PAGE_BYTES;
 use hybridswap_workloads::region::{READ_WRITE, Region};
 use hybridswap_workloads::syscall::must;
+use linux_raw_sys::general::{UFFD_API, UFFD_USER_MODE_ONLY};
+use linux_raw_sys::ioctl::{UFFDIO_API, UFFDIO_COPY, UFFDIO_REGISTER};
 
 use crate::paging::*;
 
@@ -40,7 +42,6 @@ fn segment_over_live_memory() {
 
 /// The kernel cannot split it, and a move of part of it would try for ever.
 fn pinned_huge_page() {
-    const MADV_COLLAPSE: i32 = 25;
     const REGISTER_BUFFERS: usize = 0;
     let mut region = Region::new(PAGES);
     let first = region.as_ptr().align_offset(HALF * PAGE_BYTES);
@@ -54,7 +55,7 @@ fn pinned_huge_page() {
     // SAFETY: no contents change, and `parameters` has the size of `struct io_uring_params`.
     let is_set_up = unsafe {
         let ring = libc::syscall(libc::SYS_io_uring_setup, 1, parameters.as_mut_ptr());
-        libc::madvise(buffer.iov_base, buffer.iov_len, MADV_COLLAPSE) == 0
+        libc::madvise(buffer.iov_base, buffer.iov_len, libc::MADV_COLLAPSE) == 0
             && libc::syscall(
                 libc::SYS_io_uring_register,
                 ring,
@@ -65,7 +66,7 @@ fn pinned_huge_page() {
     };
     if !is_set_up {
         let error = io::Error::last_os_error();
-        eprintln!("SKIPPED: no huge page can be pinned here: {error}");
+        child::skip(&format!("no huge page can be pinned here: {error}"));
     }
     round_trip(&mut Region::new(PAGES), 2);
     check(huge, 1);
@@ -73,10 +74,6 @@ fn pinned_huge_page() {
 
 /// The kernel lets a pager fill memory that any userfaultfd has registered.
 fn own_userfaultfd_next_door() {
-    const USER_MODE_ONLY: i32 = 1;
-    const API: u64 = 0xc018_aa3f;
-    const REGISTER: u64 = 0xc020_aa00;
-    const COPY: u64 = 0xc028_aa03;
     let mut source = Region::new(HALF);
     fill(&mut source, 2);
     let mut region = Region::new(MIDDLE.start + HALF);
@@ -87,16 +84,24 @@ fn own_userfaultfd_next_door() {
     let own = unsafe {
         let mapped = libc::mmap(start.cast(), bytes, READ_WRITE, shared, -1, 0);
         assert_eq!(mapped, start.cast());
-        let own = must(libc::syscall(libc::SYS_userfaultfd, USER_MODE_ONLY));
+        let own = must(libc::syscall(libc::SYS_userfaultfd, UFFD_USER_MODE_ONLY));
         let own = own.try_into().unwrap();
-        must(libc::ioctl(own, API, &mut [0xaa_usize, 0, 0]));
-        must(libc::ioctl(own, REGISTER, &mut [start.addr(), bytes, 1, 0]));
+        must(libc::ioctl(
+            own,
+            UFFDIO_API.into(),
+            &mut [UFFD_API as usize, 0, 0],
+        ));
+        must(libc::ioctl(
+            own,
+            UFFDIO_REGISTER.into(),
+            &mut [start.addr(), bytes, 1, 0],
+        ));
         own
     };
     fill(&mut region, 1);
     round_trip(&mut region, 3);
     let mut request = [start.addr(), source.as_ptr().addr(), bytes, 0, 0];
     // SAFETY: the target is ours, and nothing has looked at it. It must still be missing.
-    must(unsafe { libc::ioctl(own, COPY, &mut request) });
+    must(unsafe { libc::ioctl(own, UFFDIO_COPY.into(), &mut request) });
     check(&neighbour, 2);
 }

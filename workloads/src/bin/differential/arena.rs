@@ -3,14 +3,13 @@
 use std::fmt;
 use std::ops::Range;
 
+use hybridswap_workloads::arch::UNUSED_ADDRESS;
 use hybridswap_workloads::page::{Content, PAGE_BYTES, Page, mix};
 use hybridswap_workloads::syscall::{Route, must};
 
 use crate::invoke::invoke;
 
 pub const ARENA_PAGES: usize = 48;
-/// Far from the mappings whose address the kernel chooses, so that none falls into a hole.
-const FIRST_ARENA: usize = 0x1000_0000_0000;
 /// Room for a huge page, and for the gap that the kernel keeps below a stack.
 const SPACING: usize = 8 << 20;
 
@@ -88,7 +87,7 @@ pub struct Arena {
 
 impl Arena {
     pub fn numbered(number: usize) -> Self {
-        let base = FIRST_ARENA + number * SPACING;
+        let base = UNUSED_ADDRESS + number * SPACING;
         Self { base, filled: 0 }
     }
 

@@ -32,7 +32,6 @@ const WEIGHTS: [(Kind, usize); 19] = [
     (Kind::Read, 5),
     (Kind::Fork, 1),
 ];
-const MADV_GUARD_REMOVE: i32 = 103;
 const MREMAP_MOVE_TO: i32 = MREMAP_MAYMOVE | MREMAP_FIXED;
 
 pub struct Chooser {
@@ -50,7 +49,7 @@ impl Chooser {
         Self {
             random: Rng::with_seed(hybridswap_workloads::page::mix(seed)),
             has_break,
-            may_fork: seed / BATCH % 4 == 0,
+            may_fork: (seed / BATCH).is_multiple_of(4),
             mapped: Vec::new(),
         }
     }
@@ -298,7 +297,7 @@ impl Chooser {
             -8..-4 | MADV_FREE => MADV_DONTNEED,
             -4 | -3 => MADV_DONTFORK,
             -2 => MADV_WIPEONFORK,
-            27 => MADV_GUARD_REMOVE,
+            27 => linux_raw_sys::general::MADV_GUARD_REMOVE.cast_signed(),
             advice => advice,
         }
     }

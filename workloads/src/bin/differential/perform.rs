@@ -9,6 +9,7 @@ use hybridswap_workloads::child::{self, Child};
 use hybridswap_workloads::page::PAGE_BYTES;
 use hybridswap_workloads::syscall::{Route, must};
 use libc::c_long;
+use linux_raw_sys::general::MADV_GUARD_INSTALL;
 
 use crate::arena::{self, ARENA_PAGES, Arena, PageSet};
 use crate::batch::Laboratory;
@@ -18,7 +19,6 @@ use crate::step::*;
 
 /// Mappings often reach beyond the end of a file this short.
 const FILE_PAGES: usize = 20;
-const MADV_GUARD_INSTALL: usize = 102;
 
 /// A nameless file with data, open for reading only.
 pub fn disk_file() -> io::Result<File> {
@@ -170,7 +170,7 @@ impl<'a> Sequence<'a> {
             },
             Call::Madvise { span, advice } => on(libc::SYS_madvise, span, word(advice), 0),
             Call::Free { span, rewritten } => return self.free(step, span, rewritten),
-            Call::Guard { span } => on(libc::SYS_madvise, span, MADV_GUARD_INSTALL, 0),
+            Call::Guard { span } => on(libc::SYS_madvise, span, MADV_GUARD_INSTALL as usize, 0),
             Call::ProcessMadvise { span, advice } => self.advise_process(step, span, advice),
             Call::Mlock { span, flags } => match flags {
                 Some(flags) => on(libc::SYS_mlock2, span, word(flags.0), 0),
