@@ -162,8 +162,8 @@ fn choices_made_for_the_user_are_printed() -> Outcome {
 fn a_pipe_or_a_lock_ends_when_the_command_closes_it() -> Outcome {
     // Each command waits for what only its closing can bring about.
     for text in [
-        "hybridswap run -q -- bash -c 'exec 7>&-; until [ -e closed ]; do sleep .02; done' \
-         7> >(cat; touch closed)",
+        "mkfifo pipe; (cat pipe; touch closed) & \
+         hybridswap run -q -- bash -c 'exec 7>&-; until [ -e closed ]; do sleep .02; done' 7>pipe",
         "exec 7>lock; flock 7; exec hybridswap run -q -- bash -c 'exec 7>&-; flock -w 20 lock true'",
     ] {
         run_script(text)?.assert_success();
