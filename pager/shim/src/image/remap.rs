@@ -92,7 +92,7 @@ unsafe fn move_each_mapping(
         let (start, rest) = (old + done, bytes - done);
         // Where the kernel does not show a mapping's end, it is left to judge all the rest.
         let length = mapping_length(start, rest).unwrap_or(rest);
-        if length < bytes && moves_only_alone(link, start + length - PAGE) {
+        if length < bytes && moves_only_alone(link, start) {
             return Err(Errno::FAULT);
         }
         // SAFETY: it is a part of the program's own call.
@@ -109,9 +109,10 @@ unsafe fn move_each_mapping(
     Ok(to)
 }
 
-/// Whether the mapping that ends with this page would natively not move with others, as a System V
+/// Whether the mapping at `start` would natively not move with others, as a System V
 /// segment does not. The kernel checks that before it finds the target sealed.
-fn moves_only_alone(link: &Link, last: usize) -> bool {
+fn moves_only_alone(link: &Link, start: usize) -> bool {
+    let last = start + mapping_length(start, ADDRESS_LIMIT - start).unwrap_or(PAGE) - PAGE;
     let target = link.area.all().start;
     // SAFETY: the target is an unused page of the shim's, and the seal makes the move fail.
     let is_refused = unsafe {

@@ -12,6 +12,7 @@ mod perform;
 mod pressure;
 mod record;
 mod step;
+mod unjoined;
 
 use std::io::{self, Write};
 use std::ops::Range;

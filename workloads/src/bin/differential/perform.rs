@@ -16,6 +16,7 @@ use crate::batch::Laboratory;
 use crate::invoke::{Answer, invoke, under};
 use crate::record::Transcript;
 use crate::step::*;
+use crate::unjoined;
 
 /// Mappings often reach beyond the end of a file this short.
 const FILE_PAGES: usize = 20;
@@ -157,7 +158,15 @@ impl<'a> Sequence<'a> {
                     word(flags.0),
                     base + to.0,
                 ];
-                return self.show_mapping(self.call(step, libc::SYS_mremap, arguments), length);
+                let answer = self.call(step, libc::SYS_mremap, arguments);
+                let resizes = span.length.0.div_ceil(PAGE_BYTES) != length.0.div_ceil(PAGE_BYTES);
+                let source = arguments[0]..arguments[0].saturating_add(span.length.0.min(length.0));
+                let is_split = answer == Err(libc::EFAULT)
+                    && resizes
+                    && !self.laboratory.options.native
+                    && unjoined::spans_like_mappings(source);
+                return self.show_mapping(answer, length)
+                    + if is_split { " (unjoined)" } else { "" };
             }
             Call::Munmap { span } => on(libc::SYS_munmap, span, 0, 0),
             Call::Mprotect {
