@@ -29,10 +29,8 @@ fn one_thread_and_no_child() {
     let mut is_alone = || {
         assert_eq!(fs::read_dir("/proc/self/task").unwrap().count(), 1);
         // SAFETY: a null status pointer is allowed.
-        assert_eq!(
-            unsafe { libc::waitpid(-1, ptr::null_mut(), libc::WNOHANG | libc::__WALL) },
-            -1
-        );
+        let reaped = unsafe { libc::waitpid(-1, ptr::null_mut(), libc::WNOHANG | libc::__WALL) };
+        assert_eq!(reaped, -1);
         round_trip(&mut region, 2);
     };
     is_alone();
