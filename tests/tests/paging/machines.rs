@@ -93,11 +93,11 @@ fn a_pager_that_runs_out_of_descriptors_says_so() -> Outcome {
     runs_out_of_descriptors(48..49)
 }
 
-/// A process takes seven of the pager's descriptors, so these limits end at each of them in turn.
+/// A process takes eight of the pager's descriptors, so these limits end at each of them in turn.
 #[test]
 #[ignore = "make test-long runs it"]
 fn it_says_so_whichever_descriptor_is_missing() -> Outcome {
-    runs_out_of_descriptors(49..56)
+    runs_out_of_descriptors(49..57)
 }
 
 fn runs_out_of_descriptors(limits: Range<u32>) -> Outcome {
