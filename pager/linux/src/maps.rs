@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
 use hybridswap_shim::abi::PAGE;
+use linux_raw_sys::general::{PAGE_IS_PFNZERO, PAGE_IS_PRESENT, PAGE_IS_SWAPPED};
 use nix::errno::Errno;
 
 mod request {
@@ -143,8 +144,8 @@ impl Maps {
     }
 
     fn scan(&self, mut rest: Range<usize>, each: &mut impl FnMut(Range<usize>)) -> nix::Result<()> {
-        const PRESENT_OR_SWAPPED: usize = 1 << 3 | 1 << 4;
-        const ZERO_PAGE: usize = 1 << 5;
+        const PRESENT_OR_SWAPPED: usize = (PAGE_IS_PRESENT | PAGE_IS_SWAPPED) as usize;
+        const ZERO_PAGE: usize = PAGE_IS_PFNZERO as usize;
         let mut regions = [[0_usize; 3]; 256];
         while !rest.is_empty() {
             let mut fields = [0; 12];

@@ -8,6 +8,12 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 
+use linux_raw_sys::general::{
+    UFFD_API, UFFD_EVENT_FORK, UFFD_EVENT_PAGEFAULT, UFFD_EVENT_REMAP, UFFD_EVENT_REMOVE,
+    UFFD_EVENT_UNMAP, UFFD_FEATURE_EVENT_FORK, UFFD_FEATURE_EVENT_REMAP, UFFD_FEATURE_EVENT_REMOVE,
+    UFFD_FEATURE_EVENT_UNMAP, UFFD_FEATURE_MOVE, UFFD_FEATURE_PAGEFAULT_FLAG_WP,
+    UFFD_FEATURE_THREAD_ID, UFFD_PAGEFAULT_FLAG_WP,
+};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use userfaultfd::RegisterMode;
@@ -19,21 +25,20 @@ pub(crate) const LINK_TARGET: &str = "anon_inode:[userfaultfd]";
 /// The most messages that one read returns.
 pub const BATCH: usize = 64;
 
-const API: u64 = 0xaa;
-const FEATURE_WRITE_PROTECT: u64 = 1 << 0;
-const FEATURE_FORK: u64 = 1 << 1;
-/// Remap, remove and unmap events.
-const FEATURE_CHANGES: u64 = 1 << 2 | 1 << 3 | 1 << 6;
-const FEATURE_THREAD_ID: u64 = 1 << 8;
-const FEATURE_MOVE: u64 = 1 << 16;
+const FEATURE_CHANGES: u32 =
+    UFFD_FEATURE_EVENT_REMAP | UFFD_FEATURE_EVENT_REMOVE | UFFD_FEATURE_EVENT_UNMAP;
 
 /// The requests that the `userfaultfd` crate lacks, or whose partial results it loses. Each
 /// structure is a row of 64-bit fields.
 mod request {
-    nix::ioctl_readwrite!(api, 0xaa, 0x3f, [u64; 3]);
-    nix::ioctl_readwrite!(copy, 0xaa, 0x03, [i64; 5]);
-    nix::ioctl_readwrite!(poison, 0xaa, 0x08, [usize; 4]);
-    nix::ioctl_write_int_bad!(create, 0xaa00);
+    use linux_raw_sys::general::{
+        _UFFDIO_API, _UFFDIO_COPY, _UFFDIO_POISON, UFFDIO, USERFAULTFD_IOC,
+    };
+
+    nix::ioctl_readwrite!(api, UFFDIO, _UFFDIO_API, [u64; 3]);
+    nix::ioctl_readwrite!(copy, UFFDIO, _UFFDIO_COPY, [i64; 5]);
+    nix::ioctl_readwrite!(poison, UFFDIO, _UFFDIO_POISON, [usize; 4]);
+    nix::ioctl_write_int_bad!(create, nix::request_code_none!(USERFAULTFD_IOC, 0));
 }
 
 #[derive(Debug)]
@@ -69,9 +74,9 @@ impl Support {
     pub fn probe() -> io::Result<Self> {
         let features = Uffd::create()?.shake_hands(FEATURE_CHANGES)?;
         Ok(Self {
-            moves: features & FEATURE_MOVE != 0,
-            write_protection: features & FEATURE_WRITE_PROTECT != 0,
-            fork_events: Uffd::create()?.shake_hands(FEATURE_FORK).is_ok(),
+            moves: features & u64::from(UFFD_FEATURE_MOVE) != 0,
+            write_protection: features & u64::from(UFFD_FEATURE_PAGEFAULT_FLAG_WP) != 0,
+            fork_events: Uffd::create()?.shake_hands(UFFD_FEATURE_EVENT_FORK).is_ok(),
         })
     }
 }
@@ -120,14 +125,18 @@ impl Uffd {
         fcntl(&descriptor, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         // SAFETY: it is a userfaultfd, and its owner is given up.
         let uffd = unsafe { Self::own(descriptor.into_raw_fd()) };
-        let forks = if fork_events { FEATURE_FORK } else { 0 };
-        uffd.shake_hands(FEATURE_CHANGES | FEATURE_THREAD_ID | forks)?;
+        let forks = if fork_events {
+            UFFD_FEATURE_EVENT_FORK
+        } else {
+            0
+        };
+        uffd.shake_hands(FEATURE_CHANGES | UFFD_FEATURE_THREAD_ID | forks)?;
         Ok(uffd)
     }
 
     /// Returns all the features that the kernel has.
-    fn shake_hands(&self, features: u64) -> nix::Result<u64> {
-        let mut fields = [API, features, 0];
+    fn shake_hands(&self, features: u32) -> nix::Result<u64> {
+        let mut fields = [UFFD_API.into(), features.into(), 0];
         // SAFETY: `fields` is a `struct uffdio_api`.
         unsafe { request::api(self.0.as_raw_fd(), &mut fields) }?;
         Ok(fields[1])
@@ -156,23 +165,27 @@ impl Uffd {
             bytes => bytes?.cast_unsigned() / size_of::<[usize; 4]>(),
         };
         for &[kind, first, second, third] in &messages[..count] {
-            const WRITE_PROTECTED: usize = 1 << 1;
-            each(match (kind & 0xff, RawFd::try_from(first)) {
-                (0x12, _) if first & WRITE_PROTECTED != 0 => Message::Protected(second),
-                (0x12, _) => Message::Missing {
-                    address: second,
-                    thread: third.try_into().unwrap_or(0),
+            const WRITE_PROTECTED: usize = UFFD_PAGEFAULT_FLAG_WP as usize;
+            each(
+                match (u32::from(kind.to_ne_bytes()[0]), RawFd::try_from(first)) {
+                    (UFFD_EVENT_PAGEFAULT, _) if first & WRITE_PROTECTED != 0 => {
+                        Message::Protected(second)
+                    }
+                    (UFFD_EVENT_PAGEFAULT, _) => Message::Missing {
+                        address: second,
+                        thread: third.try_into().unwrap_or(0),
+                    },
+                    // SAFETY: the read has just made this descriptor.
+                    (UFFD_EVENT_FORK, Ok(child)) => Message::Fork(unsafe { Self::own(child) }),
+                    (UFFD_EVENT_REMAP, _) => Message::Remap {
+                        from: first..first + third,
+                        to: second,
+                    },
+                    (UFFD_EVENT_REMOVE, _) => Message::Remove(first..second),
+                    (UFFD_EVENT_UNMAP, _) => Message::Unmap(first..second),
+                    _ => continue,
                 },
-                // SAFETY: the read has just made this descriptor.
-                (0x13, Ok(child)) => Message::Fork(unsafe { Self::own(child) }),
-                (0x14, _) => Message::Remap {
-                    from: first..first + third,
-                    to: second,
-                },
-                (0x15, _) => Message::Remove(first..second),
-                (0x16, _) => Message::Unmap(first..second),
-                _ => continue,
-            });
+            );
         }
         Ok(())
     }
@@ -275,10 +288,11 @@ fn errno(error: userfaultfd::Error) -> Errno {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use hybridswap_tests::skip;
     use memmap2::MmapMut;
 
     fn own_uffd() -> Option<Uffd> {
-        let uffd = Uffd::create().inspect_err(|error| eprintln!("SKIPPED: userfaultfd: {error}"));
+        let uffd = Uffd::create().inspect_err(|error| skip(&format!("no userfaultfd: {error}")));
         uffd.ok()
             .inspect(|uffd| assert!(uffd.shake_hands(0).is_ok()))
     }

@@ -5,14 +5,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use hybridswap_core::ids::ProcessId;
 use hybridswap_core::{Hint, PAGE_SIZE};
+use hybridswap_linux::arch::ADDRESS_LIMIT;
 use hybridswap_shim::abi::Call;
 
 use super::Pager;
 use super::layout::pages_of;
 use super::space::Space;
-
-/// No program has an address beyond this.
-const ADDRESS_LIMIT: usize = 1 << 56;
 
 impl Space {
     /// Ends the open call, whose hook sleeps on the page at `bell`.

@@ -125,7 +125,7 @@ impl Machine {
                 place(device, slot)
             ),
             Failure::Lost => "pages were lost on their way to the pager\n  \
-                 check that no seccomp filter forbids vmsplice"
+                 check that no seccomp filter forbids both vmsplice and writev"
                 .to_owned(),
         }
     }
