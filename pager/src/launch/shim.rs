@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use hybridswap_protocol::text::shown;
 use hybridswap_shim::IMAGE;
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::Mode;
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::geteuid;
@@ -119,6 +120,10 @@ fn claim(folder: &Path) -> io::Result<()> {
 /// Each file appears whole or not at all, since other commands may be starting too.
 fn write(folder: &Path, shim: &Path, pager: &Path) -> io::Result<()> {
     if !fs::read(shim).is_ok_and(|contents| contents == IMAGE) {
+        // The write would raise a fatal signal.
+        if getrlimit(Resource::RLIMIT_FSIZE)?.0 < IMAGE.len() as u64 {
+            return Err(io::Error::other("ulimit -f is too low for it: raise that"));
+        }
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         file.write_all(IMAGE)?;
         file.as_file()

@@ -16,6 +16,7 @@ use hybridswap_core::policy::PolicyKind;
 use hybridswap_core::stats::Stats;
 use hybridswap_protocol::{PoolAddress, PoolName, Request, Response};
 use hybridswap_storage::Storage;
+use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::geteuid;
 
 use crate::runtime::{self, Handle, MIN_BUDGET_BYTES, Pager, Peer, Settings};
@@ -26,6 +27,9 @@ use server::Server;
 pub use budget::{Budget, Memory};
 pub use options::{PoolOptions, named};
 pub use tuning::TuningOptions;
+
+/// For the pager's code, its threads and its first frames.
+const LEAST_ADDRESS_SPACE: u64 = 64 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -50,6 +54,11 @@ pub enum Error {
         "a pool named {0} is already running\n  choose another name, or join it: hybridswap run --pool {0}"
     )]
     NameTaken(PoolName),
+    #[error(
+        "ulimit -{0} leaves the pager too little address space\n  raise it to {least} KiB or more",
+        least = LEAST_ADDRESS_SPACE >> 10
+    )]
+    AddressSpace(char),
     #[error("cannot listen for the pool's clients: {0}")]
     Listen(io::Error),
     #[error(transparent)]
@@ -108,6 +117,7 @@ impl LocalPool {
         entrance: Entrance,
         bound: Option<f64>,
     ) -> Result<Self, Error> {
+        check_address_space()?;
         let budget = Budget::choose(options.memory)?;
         let compress_bytes = budget.compressed_part(options.compress)?;
         let storage = open_storage(options)?;
@@ -196,4 +206,13 @@ impl Owner {
             _ => None,
         }
     }
+}
+
+fn check_address_space() -> Result<(), Error> {
+    for (resource, flag) in [(Resource::RLIMIT_AS, 'v'), (Resource::RLIMIT_DATA, 'd')] {
+        if getrlimit(resource).is_ok_and(|(soft, _)| soft < LEAST_ADDRESS_SPACE) {
+            return Err(Error::AddressSpace(flag));
+        }
+    }
+    Ok(())
 }

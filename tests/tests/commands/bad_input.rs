@@ -107,3 +107,18 @@ fn qosctl_names_each_mistake() -> Outcome {
     }
     Ok(())
 }
+
+#[test]
+fn a_limit_that_leaves_no_room_to_start_is_named() -> Outcome {
+    refused(
+        "ulimit -v 40000; hybridswap run -q -- echo started",
+        "ulimit -v",
+    )?;
+    refused(
+        "ulimit -d 32000; hybridswap run -q -- echo started",
+        "ulimit -d",
+    )?;
+    // A command at a new path has yet to write out its library.
+    let copied = "cp $(which hybridswap) .; ulimit -f 8; ./hybridswap run -q -- echo started";
+    refused(copied, "ulimit -f")
+}
