@@ -42,18 +42,35 @@ impl Filter {
         )
     }
 
-    /// Binds the calling thread and all that it starts.
+    /// `otherwise` is the action for every other call.
+    pub fn allow_only(self, calls: &[c_long], otherwise: u32) -> Self {
+        let rule = |filter: Self, &call| {
+            let filter = filter.test(NUMBER, BPF_JEQ, narrow(call), 1);
+            filter.add(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0)
+        };
+        calls
+            .iter()
+            .fold(self, rule)
+            .add(BPF_RET | BPF_K, otherwise, 0)
+    }
+
+    /// Binds all threads of the process, and all that they start.
     pub fn install(self) {
         let mut code = self.add(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0).0;
         let program = libc::sock_fprog {
             len: code.len().try_into().expect("a filter is short"),
             filter: code.as_mut_ptr(),
         };
-        let (mode, none) = (libc::SECCOMP_MODE_FILTER as usize, 0_usize);
+        let (mode, flags) = (
+            libc::SECCOMP_SET_MODE_FILTER,
+            libc::SECCOMP_FILTER_FLAG_TSYNC,
+        );
         // SAFETY: the filter outlives the calls, which copy it.
         unsafe {
+            let install = || libc::syscall(libc::SYS_seccomp, mode, flags, &program);
             // Root need not give up set-uid programs for it.
-            if libc::prctl(libc::PR_SET_SECCOMP, mode, &program) != 0 {
+            if install() != 0 {
+                let none = 0_usize;
                 must(libc::prctl(
                     libc::PR_SET_NO_NEW_PRIVS,
                     1_usize,
@@ -61,7 +78,7 @@ impl Filter {
                     none,
                     none,
                 ));
-                must(libc::prctl(libc::PR_SET_SECCOMP, mode, &program));
+                must(install());
             }
         }
     }

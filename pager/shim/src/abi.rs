@@ -135,6 +135,8 @@ codes! {
         HintCold,
         /// The answer is 1 if the range starts in paged memory.
         IsPaged,
+        /// A [`Departure`] has begun.
+        Executing,
     }
 }
 
@@ -345,6 +347,7 @@ pub struct Shared {
     pub attempt: Attempt,
     pub table: Table<TABLE_RANGES>,
     pub stacks: Stacks,
+    pub departure: Departure,
 }
 
 #[repr(C)]
@@ -413,6 +416,37 @@ impl Attempt {
     /// The number of the one that is under way.
     pub fn open(&self) -> Option<u32> {
         Some(self.0.load(Acquire)).filter(|count| count % 2 == 1)
+    }
+}
+
+/// An `exec` of a program that will not join the pool.
+#[repr(C)]
+pub struct Departure {
+    has_begun: Flag,
+    /// The kernel clears it when the call has succeeded.
+    is_here: AtomicU32,
+}
+
+impl Departure {
+    pub fn begin(&self) {
+        self.is_here.store(1, Relaxed);
+        self.has_begun.set(true);
+    }
+
+    pub fn word(&self) -> &AtomicU32 {
+        &self.is_here
+    }
+
+    pub fn cancel(&self) {
+        self.has_begun.set(false);
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.has_begun.get()
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.has_begun() && self.is_here.load(Acquire) == 0
     }
 }
 

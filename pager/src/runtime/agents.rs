@@ -45,7 +45,10 @@ impl Pager {
     /// Finds the programs that have executed one which does not join the pool.
     pub(super) fn dismiss_agents_left_behind(&mut self) {
         let agents = self.host.spaces.agents();
-        let left = agents.filter_map(|it| it.gauge.has_left(it.own_pid).then_some(it.own_pid));
+        let left = agents.filter_map(|agent| {
+            let has_left = agent.shared.departure.is_over() || agent.gauge.has_left(agent.own_pid);
+            has_left.then_some(agent.own_pid)
+        });
         let left: Vec<_> = left.collect();
         if !left.is_empty() {
             self.dismiss_agents(|agent| left.contains(&agent.own_pid));
@@ -67,13 +70,17 @@ impl Pager {
         self.core.expect_fork(id, false);
         self.core.hold_takes(id, true);
         let (now, space) = (self.host.now(), &mut self.host.spaces[id]);
-        let unasked = space.agent.take().filter(|agent| agent.ward.is_some());
+        let unasked = space
+            .agent
+            .take()
+            .filter(|agent| agent.ward.is_some() && agent.own_pid != agent.pid);
         space.abandoned = unasked.map(|agent| Abandoned {
             pid: agent.pid,
             since: now,
         });
-        // Some pages of the take may have left, and nobody can say which.
-        if space.take.is_some() {
+        // Some pages of the take may have left, and nobody can say which. An abandoned program
+        // waits in that take until it is stopped with the cause.
+        if space.take.is_some() && space.abandoned.is_none() {
             self.doom(id);
         }
         self.read_messages(id);

@@ -51,6 +51,10 @@ impl Pager {
                 self.forbid_pairing(id);
                 false
             }
+            Some(Call::Executing) => {
+                self.watch.wake();
+                false
+            }
             Some(Call::Leave) => {
                 self.dismiss_agent(id);
                 false
@@ -100,6 +104,7 @@ impl Pager {
             | Call::ForkBegin
             | Call::ForkEnd
             | Call::ChooseProcessors
+            | Call::Executing
             | Call::Leave
             | Call::Identify => {}
         }

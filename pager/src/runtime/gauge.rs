@@ -38,7 +38,7 @@ impl Gauge {
         })
     }
 
-    /// Whether the program has executed another, and left the agent in its old address space.
+    /// Whether the program has executed another by an inline call, and left the agent in its old address space.
     /// Anyone may read the size of its code, which hardly ever changes otherwise.
     pub fn has_left(&mut self, agent: u32) -> bool {
         if [0, self.code_bytes].contains(&self.status.code_bytes) {

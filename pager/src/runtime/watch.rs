@@ -247,7 +247,13 @@ impl Pager {
 
     /// Returns whether every program has one.
     fn set_alarms(&mut self) -> bool {
-        let Some(alarms) = &self.watch.alarms else {
+        // An `exec` may take too little time to set an alarm off.
+        let is_leaving = self
+            .host
+            .spaces
+            .agents()
+            .any(|it| it.shared.departure.has_begun());
+        let Some(alarms) = self.watch.alarms.as_ref().filter(|_| !is_leaving) else {
             return false;
         };
         let gauges = self.host.spaces.agents().map(|agent| &agent.gauge);

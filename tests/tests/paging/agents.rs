@@ -36,7 +36,7 @@ fn a_program_whose_agent_is_killed_is_stopped_with_the_cause() -> Outcome {
 #[test]
 fn an_agent_ends_when_its_program_executes_another() -> Outcome {
     for (variables, agents) in [("", 1), ("-u LD_PRELOAD HYBRIDSWAP_JOIN=", 0)] {
-        let script = format!("exec env {variables} sh -c 'echo begun >&2; exec cat'");
+        let script = format!("exec env {variables} env sh -c 'echo begun >&2; exec cat'");
         let running = start_until(Run::new("--memory 8M")?.wrap(&shell(&script)), "begun")?;
         assert!(wait_until(SOON, || living_agents(&running).len() == agents));
         running.wait(LIMIT)?.assert_success();

@@ -108,6 +108,8 @@ cases![
     one_thread_and_no_child,
     read_while_stopped,
     adopts_orphans,
+    stopped_while_forking,
+    fork_during_exit,
     mappings_end_with_the_process,
     fork_without_descriptors,
     exec_on_a_small_stack,
@@ -116,6 +118,9 @@ cases![
     filter_refuses_other_calls,
     filter_kills_for_other_calls,
     filter_forbids_advice,
+    filter_comes_while_threads_map,
+    filter_kills_for_joining,
+    filter_of_a_spawned_child,
 ];
 
 /// These differ with the way in which a program reaches its pager.
@@ -133,6 +138,7 @@ pub const PROCESS_CASES: &[&str] = &[
     "exec",
     "close_every_descriptor",
     "no_stray_children",
+    "fork_during_exit",
 ];
 
 fn passes(name: &str) -> Outcome {

@@ -11,8 +11,8 @@ use crate::support::*;
 
 /// The differences that `docs/limits.md` lists.
 const KNOWN: &str = "--without guard";
-/// Another of them: an `mremap` has failed across mappings that natively may be one.
-const UNJOINED: &str = " (unjoined)";
+/// Another of them: an `mremap` has met mappings that natively may be joined in another way.
+const JOINED_OTHERWISE: &str = " (joined otherwise)";
 /// Each part has a pool of its own, and its transcripts are held in memory.
 const SEEDS_IN_PART: u64 = 2048;
 /// Two parts run at once, and in one of them pages also leave by being compressed.
@@ -46,7 +46,7 @@ fn difference(native: &[&str], paged: &[&str]) -> Option<String> {
     };
     (0..native.len().max(paged.len()))
         .map(|index| (line(native, index), line(paged, index)))
-        .find(|(native, paged)| !agree(native, paged.trim_end_matches(UNJOINED)))
+        .find(|(native, paged)| !agree(native, paged.trim_end_matches(JOINED_OTHERWISE)))
         .map(|(native, paged)| format!("  native {native}\n  paged  {paged}"))
 }
 
@@ -96,9 +96,11 @@ fn compare(count: u64, part: u64) -> Outcome {
             Ok(())
         })?;
     }
-    let unjoined = all.extract_if(.., |text| text.ends_with(UNJOINED)).count() as u64;
-    println!("{unjoined} of {count} sequences ended at mappings that were not joined");
-    assert!(unjoined <= 2 + count / 1000);
+    let excused = all
+        .extract_if(.., |text| text.ends_with(JOINED_OTHERWISE))
+        .count() as u64;
+    println!("{excused} of {count} sequences ended at mappings that were joined otherwise");
+    assert!(excused <= 2 + count / 1000);
     assert!(
         all.is_empty(),
         "{} of {count} sequences differ. To see one: differential SEED --native {KNOWN}\n{}",

@@ -2,6 +2,7 @@
 
 use core::ops::Range;
 
+use super::arch::ADDRESS_LIMIT;
 use super::link::{self, Link};
 use super::sys::{self, *};
 use crate::abi::{Call, PAGE};
@@ -48,6 +49,44 @@ pub unsafe fn advise([start, bytes, advice, ..]: [usize; 6]) -> Result {
         }
     }
     result
+}
+
+/// Since Linux 6.13 a process can give itself any advice this way too.
+///
+/// # Safety
+/// As for `process_madvise`.
+pub unsafe fn advise_process(arguments: [usize; 6]) -> Result {
+    const MAX_RANGES: usize = 1024;
+    let [process, ranges, count, advice, flags, _] = arguments;
+    let is_of_note = [
+        MADV_FREE,
+        MADV_DONTFORK,
+        MADV_DOFORK,
+        MADV_WIPEONFORK,
+        MADV_KEEPONFORK,
+        MADV_GUARD_INSTALL,
+    ]
+    .contains(&(advice & INT));
+    // SAFETY: it gives no range. The kernel refuses such advice for any other process.
+    let is_own = || unsafe { syscall!(nr::PROCESS_MADVISE, process, 0, 0, advice, flags) }.is_ok();
+    let is_list = || (1..=MAX_RANGES).contains(&count) && sys::is_readable(ranges, count * 16);
+    // SAFETY: the list is readable, and each entry is a start and a length.
+    let range = |index| unsafe { (ranges as *const [usize; 2]).add(index).read_unaligned() };
+    let is_sound = |[start, bytes]: [usize; 2]| start.saturating_add(bytes) <= ADDRESS_LIMIT;
+    if !(is_of_note && is_own() && is_list() && (0..count).map(range).all(is_sound)) {
+        // SAFETY: it is the program's own call.
+        return unsafe { sys::raw(nr::PROCESS_MADVISE, arguments) };
+    }
+    let mut done = 0;
+    for [start, bytes] in (0..count).map(range) {
+        // SAFETY: it is a part of the program's own call.
+        match unsafe { advise(sys::pad([start, bytes, advice])) } {
+            Ok(_) => done += bytes,
+            Err(error) if done == 0 => return Err(error),
+            Err(_) => break,
+        }
+    }
+    Ok(done)
 }
 
 /// The pages for which advice holds. The kernel goes from mapping to mapping, passes over holes and

@@ -114,15 +114,12 @@ pub fn give_up_rights() {
 
 #[cfg(test)]
 mod tests {
-    use super::super::filters::evaluate;
+    use super::super::filters::{Verdict, evaluate};
     use super::*;
 
     fn allows(number: usize, second: usize) -> bool {
-        evaluate(
-            |at| rules().get(at).copied(),
-            number,
-            &[0, second, 0, 0, 0, 0],
-        )
+        let arguments = [0, second, 0, 0, 0, 0];
+        evaluate(|at| rules().get(at).copied(), number, &arguments) == Verdict::Allow
     }
 
     #[test]

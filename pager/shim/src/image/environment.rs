@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::sys::{self, READ_WRITE, Result, nr};
 use super::text::{Strings, value_of};
-use super::{arch, link, pool};
+use super::{arch, link, pool, spawn};
 use crate::abi::PAGE;
 
 pub const PRELOAD: &str = "LD_PRELOAD";
@@ -62,7 +62,7 @@ impl Room {
 }
 
 /// Calls `run` with the address of a copy of `environment`, in which `added` takes the place of
-/// the two variables that bring a program into a pool. Each added entry is given in parts.
+/// the variables that bring a program into a pool. Each added entry is given in parts.
 #[inline(never)]
 pub fn replace(
     environment: Strings,
@@ -85,7 +85,11 @@ pub fn replace(
                 slice::from_raw_parts_mut((start + list_bytes) as *mut u8, text_bytes),
             )
         };
-        let is_ours = |entry| value_of(entry, PRELOAD).or(value_of(entry, pool::JOIN));
+        let is_ours = |entry| {
+            [PRELOAD, pool::JOIN, spawn::ADOPTED]
+                .into_iter()
+                .find_map(|name| value_of(entry, name))
+        };
         let kept = environment.iter().filter(|entry| is_ours(entry).is_none());
         let added = added.iter().map(|parts| {
             let entry = text.split_off_mut(..length_of(parts)).unwrap_or_default();

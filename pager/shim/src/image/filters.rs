@@ -6,7 +6,7 @@
 
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use core::{mem, slice};
 
 use super::arch;
@@ -22,10 +22,14 @@ const MAX_WORDS: usize = 1 << 15;
 /// Each filter's length, and then its instructions.
 static WORDS: [AtomicU64; MAX_WORDS] = [const { AtomicU64::new(0) }; MAX_WORDS];
 static USED: AtomicUsize = AtomicUsize::new(0);
-static ADDING: Lock = Lock(core::sync::atomic::AtomicU32::new(Lock::FREE));
+static ADDING: Lock = Lock(AtomicU32::new(Lock::FREE));
 /// The agent's stack, and the words that were in use when it was started. It has no later filter.
 static AGENT: [AtomicUsize; 3] = [const { AtomicUsize::new(0) }; 3];
 static RELYING: AtomicUsize = AtomicUsize::new(0);
+static IS_AWAITED: AtomicBool = AtomicBool::new(false);
+/// Where the filters of a child of `vfork` begin. The kernel clears the flag when that has left.
+static VISITORS_FROM: AtomicUsize = AtomicUsize::new(usize::MAX);
+static HAS_VISITOR: AtomicU32 = AtomicU32::new(0);
 
 /// The kernel's `struct sock_filter`: an operation, two distances to jump, and a constant.
 #[derive(Clone, Copy)]
@@ -33,12 +37,13 @@ static RELYING: AtomicUsize = AtomicUsize::new(0);
 pub struct Instruction(u16, u8, u8, u32);
 
 const ACTION_ALLOW: u32 = 0x7fff_0000;
+const ACTION_ERRNO: u32 = 0x0005_0000;
 const ACTION_LOG: u32 = 0x7ffc_0000;
 
 impl Instruction {
     pub const ALLOW: Self = Self(0x06, 0, 0, ACTION_ALLOW);
     /// With `EPERM`.
-    pub const REFUSE: Self = Self(0x06, 0, 0, 0x0005_0001);
+    pub const REFUSE: Self = Self(0x06, 0, 0, ACTION_ERRNO | 1);
 
     pub fn load(offset: u32) -> Self {
         Self(0x20, 0, 0, offset)
@@ -70,83 +75,107 @@ impl Program {
     }
 }
 
-/// While this lives, no other thread gives this one a filter.
-pub struct Reliance(());
+/// While this lives, no other thread gives this one a filter that it has not asked.
+pub struct Reliance {
+    is_counted: bool,
+}
 
 impl Reliance {
     pub fn begin() -> Self {
         RELYING.fetch_add(1, SeqCst);
-        Self(())
+        let is_counted = !IS_AWAITED.load(SeqCst);
+        RELYING.fetch_sub(usize::from(!is_counted), SeqCst);
+        Self { is_counted }
     }
 
     /// In a forked child, whose one thread has one of these.
     pub fn forget_other_threads() {
-        RELYING.store(1, SeqCst);
+        RELYING.store(usize::from(!IS_AWAITED.swap(false, SeqCst)), SeqCst);
         ADDING.0.store(Lock::FREE, Relaxed);
     }
 
     /// With a limit, since a signal handler may have jumped out of a hook.
     fn await_all() {
         const SPINS: usize = 1 << 26;
+        IS_AWAITED.store(true, SeqCst);
         for _ in (0..SPINS).take_while(|_| RELYING.load(SeqCst) != 0) {
             core::hint::spin_loop();
         }
+        IS_AWAITED.store(false, SeqCst);
     }
 }
 
 impl Drop for Reliance {
     fn drop(&mut self) {
-        RELYING.fetch_sub(1, SeqCst);
+        RELYING.fetch_sub(self.is_counted.into(), SeqCst);
     }
 }
 
 pub fn note_agent(stack: Range<usize>) {
-    for (place, value) in AGENT
-        .iter()
-        .zip([stack.start, stack.end, USED.load(SeqCst)])
-    {
+    for (place, value) in AGENT.iter().zip([stack.start, stack.end, used()]) {
         place.store(value, Relaxed);
     }
 }
 
+fn used() -> usize {
+    match HAS_VISITOR.load(SeqCst) {
+        0 => USED.load(SeqCst).min(VISITORS_FROM.load(SeqCst)),
+        _ => USED.load(SeqCst),
+    }
+}
+
+/// What a filter does with a call, mildest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verdict {
+    Allow,
+    Refuse,
+    /// Or it hands the call to someone who may.
+    Kill,
+}
+
 #[inline]
 pub fn allow(number: usize, arguments: &[usize; 6]) -> bool {
-    let used = USED.load(SeqCst);
-    used == 0 || all_allow(used, number, arguments)
+    USED.load(SeqCst) == 0 || judge(number, arguments) == Verdict::Allow
+}
+
+pub fn kill_for(number: usize, arguments: &[usize; 6]) -> bool {
+    judge(number, arguments) == Verdict::Kill
 }
 
 #[cold]
 #[inline(never)]
-fn all_allow(used: usize, number: usize, arguments: &[usize; 6]) -> bool {
+fn judge(number: usize, arguments: &[usize; 6]) -> Verdict {
+    let (used, mut verdict) = (used(), Verdict::Allow);
     let [low, high, inherited] = AGENT.each_ref().map(|word| word.load(Relaxed));
     let is_agent = (low..high).contains(&(&raw const used).addr());
     let mut rest = &WORDS[..if is_agent { inherited } else { used }];
     while let Some((length, after)) = rest.split_first() {
         let length = usize::try_from(length.load(Relaxed)).unwrap_or(usize::MAX);
         let Some((filter, after)) = after.split_at_checked(length) else {
-            return false;
+            return Verdict::Kill;
         };
         let fetch = |at: usize| {
             let word = filter.get(at)?.load(Relaxed);
             // SAFETY: any eight bytes are an `Instruction`.
             Some(unsafe { mem::transmute::<u64, Instruction>(word) })
         };
-        if !evaluate(fetch, number, arguments) {
-            return false;
-        }
+        verdict = verdict.max(evaluate(fetch, number, arguments));
         rest = after;
     }
-    true
+    verdict
 }
 
-/// Whether a filter lets a call through. One that the kernel would reject lets none.
+/// A filter that the kernel would reject lets no call through.
 pub fn evaluate(
     fetch: impl Fn(usize) -> Option<Instruction>,
     number: usize,
     arguments: &[usize; 6],
-) -> bool {
-    run(fetch, number, arguments)
-        .is_some_and(|result| [ACTION_ALLOW, ACTION_LOG].contains(&(result & 0xffff_0000)))
+) -> Verdict {
+    match run(fetch, number, arguments).map(|result| result & 0xffff_0000) {
+        Some(ACTION_ALLOW | ACTION_LOG) => Verdict::Allow,
+        Some(ACTION_ERRNO) => Verdict::Refuse,
+        _ => Verdict::Kill,
+    }
 }
 
 #[expect(
@@ -217,7 +246,8 @@ pub unsafe fn by_system_call(number: usize, arguments: [usize; 6]) -> Result {
     let make = || unsafe { sys::raw(number, arguments) };
     let (filter, flags) = match (number, arguments[0] & INT, arguments[1]) {
         // The strict mode allows nothing that the shim would call.
-        (nr::PRCTL, PR_SET_SECCOMP, 1) | (nr::SECCOMP, 0, _) => (&[Instruction::REFUSE][..], 0),
+        (nr::PRCTL, PR_SET_SECCOMP, 1) => (&[Instruction::REFUSE][..], 0),
+        (nr::SECCOMP, 0, flags) if flags & INT == 0 => (&[Instruction::REFUSE][..], 0),
         (nr::PRCTL, PR_SET_SECCOMP, 2) => (instructions_at(arguments[2]), 0),
         (nr::SECCOMP, SET_MODE_FILTER, flags) => (instructions_at(arguments[2]), flags),
         _ => (&[][..], 0),
@@ -226,7 +256,15 @@ pub unsafe fn by_system_call(number: usize, arguments: [usize; 6]) -> Result {
         return make();
     }
     link::acquire(&ADDING);
-    let before = USED.load(SeqCst);
+    let before = used();
+    USED.store(before, SeqCst);
+    if link::shared().is_none() || link::is_owner() || link::has_sharers() {
+        VISITORS_FROM.store(usize::MAX, SeqCst);
+    } else if HAS_VISITOR.swap(1, SeqCst) == 0 {
+        // SAFETY: the word is static. A child of `vfork` has no other for the kernel to clear.
+        let is_watched = unsafe { syscall!(nr::SET_TID_ADDRESS, HAS_VISITOR.as_ptr()) }.is_ok();
+        VISITORS_FROM.store(if is_watched { before } else { usize::MAX }, SeqCst);
+    }
     // Without room for the copy the kernel has none either.
     if let Some([length, words @ ..]) = WORDS.get(before..before + 1 + filter.len()) {
         length.store(filter.len() as u64, Relaxed);
@@ -271,11 +309,8 @@ mod tests {
     use super::*;
 
     fn allows(filter: &[Instruction], third: usize) -> bool {
-        evaluate(
-            |at| filter.get(at).copied(),
-            nr::MADVISE,
-            &[0, 0, third, 0, 0, 0],
-        )
+        let arguments = [0, 0, third, 0, 0, 0];
+        evaluate(|at| filter.get(at).copied(), nr::MADVISE, &arguments) == Verdict::Allow
     }
 
     #[test]

@@ -17,6 +17,8 @@ use crate::abi::{Call, FORK_REFUSED, PAGE, UNKNOWN_CHILD};
 
 /// Where a thread's id is in glibc's descriptor of it.
 static THREAD_ID_OFFSET: AtomicUsize = AtomicUsize::new(0);
+/// Where the head of its robust mutexes is, and the size of that.
+static ROBUST_LIST: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
 /// Returns whether [`libc_fork`] can do its work.
 pub fn learn_thread_layout(libc: &Library) -> bool {
@@ -26,6 +28,14 @@ pub fn learn_thread_layout(libc: &Library) -> bool {
     };
     // SAFETY: the symbol is three such numbers.
     let [_, _, offset] = unsafe { *(field.start as *const [u32; 3]) };
+    let (mut head, mut bytes) = (0_usize, 0_usize);
+    // SAFETY: the kernel fills in the two words.
+    if unsafe { syscall!(nr::GET_ROBUST_LIST, 0, &raw mut head, &raw mut bytes) }.is_ok()
+        && head != 0
+    {
+        ROBUST_LIST[0].store(head.wrapping_sub(arch::thread_descriptor()), Relaxed);
+        ROBUST_LIST[1].store(bytes, Relaxed);
+    }
     THREAD_ID_OFFSET.store(offset as usize, Relaxed);
     true
 }
@@ -105,18 +115,17 @@ fn fork_with(make: impl FnOnce() -> Result) -> Result {
 pub extern "C" fn libc_fork() -> isize {
     const CHILD_SETTID_AND_CLEARTID: usize = 0x0120_0000;
     let thread_id = arch::thread_descriptor() + THREAD_ID_OFFSET.load(Relaxed);
-    let (mut head, mut bytes) = (0_usize, 0_usize);
-    // SAFETY: the kernel fills in the two words.
-    let _ = unsafe { syscall!(nr::GET_ROBUST_LIST, 0, &raw mut head, &raw mut bytes) };
+    let [offset, bytes] = ROBUST_LIST.each_ref().map(|word| word.load(Relaxed));
+    let head = arch::thread_descriptor().wrapping_add(offset);
     let flags = CHILD_SETTID_AND_CLEARTID | SIGCHLD;
     // SAFETY: the child gets its own copy of all memory, with its id where glibc expects it.
     let result = fork_with(|| unsafe { sys::raw(nr::CLONE, sys::pad([flags, 0, 0, thread_id])) });
-    if result == Ok(0) && head != 0 {
+    if result == Ok(0) && bytes != 0 {
         // SAFETY: the child owns no robust mutex, so both links of glibc's list, the head and the
         // word before it, have to point at the head.
         unsafe {
             *((head - size_of::<usize>()) as *mut [usize; 2]) = [head; 2];
-            let _ = syscall!(nr::SET_ROBUST_LIST, head, bytes);
+            let _ = sys::raw(nr::SET_ROBUST_LIST, sys::pad([head, bytes]));
         }
     }
     to_c(result)

@@ -7,7 +7,9 @@ use core::ffi::{CStr, c_int};
 use super::glibc::{self, Library, to_c};
 use super::patch::{self, Failure};
 use super::sys::{self, Errno, Result, nr};
-use super::{advice, exec, filters, fork, link, memory, pins, processors, remap};
+use super::{advice, exec, filters, fork, link, memory, pins, processors, remap, spawn};
+
+const PR_SET_CHILD_SUBREAPER: usize = 36;
 
 /// Must run while no other thread is in one of these functions.
 pub fn install(libc: &Library) -> core::result::Result<(), Failure> {
@@ -18,6 +20,7 @@ pub fn install(libc: &Library) -> core::result::Result<(), Failure> {
         (c"mremap", mremap as _),
         (c"mprotect", wrapper::<{ nr::MPROTECT }> as _),
         (c"madvise", wrapper::<{ nr::MADVISE }> as _),
+        (c"process_madvise", wrapper::<{ nr::PROCESS_MADVISE }> as _),
         (c"mlockall", wrapper::<{ nr::MLOCKALL }> as _),
         (c"shmat", wrapper::<{ nr::SHMAT }> as _),
         (c"execve", wrapper::<{ nr::EXECVE }> as _),
@@ -58,9 +61,14 @@ unsafe fn dispatch(number: usize, arguments: [usize; 6]) -> Result {
             nr::MPROTECT => memory::protect(arguments),
             nr::BRK => memory::set_break(arguments[0]),
             nr::MADVISE => advice::advise(arguments),
+            nr::PROCESS_MADVISE => advice::advise_process(arguments),
             nr::MLOCKALL => memory::lock_all(arguments[0]),
             nr::SHMAT => memory::attach_segment(arguments),
             nr::FUTEX => pins::futex(arguments),
+            nr::PRCTL if arguments[0] & sys::INT == PR_SET_CHILD_SUBREAPER => {
+                spawn::note_adopter();
+                sys::raw(number, arguments)
+            }
             nr::PRCTL | nr::SECCOMP => filters::by_system_call(number, arguments),
             nr::FORK | nr::CLONE | nr::CLONE3 => fork::by_system_call(number, arguments),
             nr::EXECVE | nr::EXECVEAT => exec::execute(number, arguments),

@@ -53,16 +53,19 @@ pub fn has_sharers() -> bool {
     HAS_SHARERS.load(Relaxed)
 }
 
+/// Whether this is the process that has joined, and not one that only shares its memory.
+pub fn is_owner() -> bool {
+    identity().is_some_and(|identity| identity.pid.load(Relaxed) == sys::pid())
+}
+
 /// Ends the process, and its agent first. Otherwise its memory, and the files mapped there, would
 /// still be held for a moment after its parent has seen it end.
 pub fn exit(status: usize) -> ! {
-    let has_joined = identity().is_some_and(|identity| {
-        identity.area.load(Acquire) > ALONE && identity.pid.load(Relaxed) == sys::pid()
-    });
-    let link = (has_joined && !has_sharers()).then(|| Link::lock_within(Some(BRIEF_WAIT)));
+    // It keeps the lock to the end, so that no other thread forks without a pager's help.
+    let link = (is_owner() && !has_sharers()).then(|| Link::lock_within(Some(BRIEF_WAIT)));
     if let Some(Some(link)) = &link {
         link.call(Call::Leave, 0..0);
-        spawn::await_end(link.area, BRIEF_WAIT);
+        spawn::await_end(link.area);
     }
     sys::exit_process(status)
 }
@@ -134,23 +137,25 @@ pub fn release(lock: &Lock) {
 }
 
 pub fn acquire(lock: &Lock) {
-    acquire_within(lock, None);
+    acquire_unless(lock, |_| false);
 }
 
-/// Returns whether it has the lock, which without a limit it always has.
-fn acquire_within(lock: &Lock, milliseconds: Option<usize>) -> bool {
+/// Returns whether it has the lock. `gives_up` is told the milliseconds waited so far.
+fn acquire_unless(lock: &Lock, gives_up: impl Fn(usize) -> bool) -> bool {
+    /// A filter that has just been installed may keep the holder from waking anyone.
+    const SLICE: usize = 10;
     if lock.try_acquire() {
         return true;
     }
-    for _ in 0..milliseconds.unwrap_or(usize::MAX) {
-        if lock.0.swap(Lock::CONTENDED, Acquire) == Lock::FREE {
-            return true;
+    let mut waited = 0;
+    while lock.0.swap(Lock::CONTENDED, Acquire) != Lock::FREE {
+        if gives_up(waited) {
+            return false;
         }
-        sys::futex_wait(&lock.0, Lock::CONTENDED, milliseconds.map(|_| 1));
+        sys::futex_wait(&lock.0, Lock::CONTENDED, SLICE);
+        waited += SLICE;
     }
-    // It may have been woken in another's place.
-    sys::futex_wake(&lock.0);
-    false
+    true
 }
 
 /// Keeps paged memory from children that no hook prepared for.
@@ -184,7 +189,8 @@ impl Link {
         let shared = unsafe { &*(area.shared().start as *const Shared) };
         let bells = area.bells();
         let reset = sys::pad([bells.start, bells.len(), MADV_DONTNEED]);
-        if shared.is_closed.get() || !filters::allow(nr::MADVISE, &reset) {
+        let is_left_behind = || shared.is_closed.get() && !is_owner();
+        if is_left_behind() || !filters::allow(nr::MADVISE, &reset) {
             return None;
         }
         if shared.wanted.get() {
@@ -195,7 +201,8 @@ impl Link {
         }
         // This may be a signal handler, whose own thread holds the lock.
         let limit = milliseconds.or((!signals.are_blocked()).then_some(BRIEF_WAIT));
-        acquire_within(&shared.lock, limit).then(|| Self {
+        let gives_up = |waited| limit.is_some_and(|limit| waited >= limit) || is_left_behind();
+        acquire_unless(&shared.lock, gives_up).then(|| Self {
             area,
             shared,
             signals,

@@ -21,7 +21,8 @@ pub fn pin(range: Range<usize>) {
     if let Some(link) = Link::lock() {
         EXIST.store(true, Relaxed);
         link.call(Call::Pin, range.clone());
-        let _ = sys::advise(range, MADV_POPULATE_READ);
+        let _ = sys::advise(range.clone(), MADV_POPULATE_READ)
+            .or_else(|_| sys::advise(range, MADV_POPULATE_WRITE));
     }
 }
 

@@ -4,7 +4,7 @@ use core::ffi::c_int;
 
 use super::pool::{self, Origin};
 use super::text::{self, Strings};
-use super::{arch, glibc, hooks, link, stacks, sys};
+use super::{arch, glibc, hooks, link, spawn, stacks, sys};
 use crate::abi::PAGE;
 
 #[used]
@@ -28,8 +28,16 @@ extern "C" fn start(_count: c_int, arguments: Strings, environment: Strings) {
     let shim = glibc::shim_extent();
     stacks::never_page(sys::pages(shim.start, shim.len()));
     stacks::never_page(sys::pages(arch::thread_descriptor(), PAGE));
+    let adopted = environment
+        .variable(spawn::ADOPTED)
+        .inspect(|_| spawn::note_adopter());
+    let old_agent = adopted.and_then(|text| str::from_utf8(text).ok()?.parse().ok());
     match link::establish() {
-        Ok(()) => {}
+        Ok(()) => spawn::reap(
+            old_agent
+                .filter(|&old| Some(old) != spawn::adopted())
+                .unwrap_or(0),
+        ),
         // A script's last command may outlive its pool, or run where the socket is out of reach.
         Err(failure) if origin == Origin::Inherited && !failure.is_refusal() => {
             return say!("warning: {name} runs unpaged: {failure}");

@@ -1,11 +1,13 @@
 //! Starts the agent as a process that shares only the program's address space.
 //!
 //! It is an orphan from its birth, so that the program finds it neither among its threads nor among
-//! its children. A program that adopts orphans keeps it as a child that a plain `wait` ignores.
+//! its children. But a paged program that adopts orphans, as an init does, would then mistake it
+//! for a child that it waits for. So there and in all its descendants the agent stays a child, of
+//! a kind that a plain `wait` ignores.
 
 use core::ffi::CStr;
-use core::sync::atomic::AtomicU32;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
 use super::arch::{self, Entry};
 use super::filters;
@@ -19,10 +21,41 @@ const CLONE_CHILD_CLEARTID: usize = 0x20_0000;
 const CLONE_UNTRACED: usize = 0x80_0000;
 const FLAGS: usize = CLONE_VM | CLONE_FILES | CLONE_UNTRACED;
 
+const PR_GET_CHILD_SUBREAPER: usize = 37;
+const SIGCONT: usize = 18;
+const PATIENCE_MILLISECONDS: usize = 100;
+
 /// The agent's stages. The kernel writes the first when it ends.
 const ENDED: u32 = 0;
 const STARTING: u32 = 1;
 const READY: u32 = 2;
+
+/// Tells the next program that it is below an adopter, and names the agent that it has to wait for.
+pub const ADOPTED: &str = "HYBRIDSWAP_ADOPTED";
+
+static IS_BELOW_ADOPTER: AtomicBool = AtomicBool::new(false);
+/// The agent's id, if it is a child.
+static CHILD: AtomicUsize = AtomicUsize::new(0);
+
+pub fn note_adopter() {
+    IS_BELOW_ADOPTER.store(true, Relaxed);
+}
+
+/// The value for [`ADOPTED`], if it is needed.
+pub fn adopted() -> Option<usize> {
+    IS_BELOW_ADOPTER.load(Relaxed).then(|| CHILD.load(Relaxed))
+}
+
+/// Waits a moment for an agent that has been told to leave, if it is a child.
+pub fn reap(agent: usize) {
+    const NO_HANG: usize = 1;
+    const TRIES: usize = 1000;
+    for _ in (0..TRIES)
+        .take_while(|_| agent != 0 && sys::wait(agent, WAIT_FOR_CLONES | NO_HANG) == Ok(None))
+    {
+        sys::sleep(100);
+    }
+}
 
 /// The top of the agent's stack is set aside for its stage.
 fn stack_top(area: Area) -> usize {
@@ -54,9 +87,11 @@ pub unsafe fn start(area: Area, entry: Entry, argument: usize) -> Result<bool> {
         argument,
         result: Err(Errno::INTR),
     };
-    if adopts_orphans() {
+    if IS_BELOW_ADOPTER.load(Relaxed) || adopts_orphans() {
         // SAFETY: the caller answers for it.
         unsafe { birth.give() };
+        note_adopter();
+        CHILD.store(birth.result.unwrap_or(0), Relaxed);
     } else {
         // The lowest page of the stack, which the agent does not reach while it joins.
         let call = [FLAGS | CLONE_VFORK, area.stack().start + PAGE, 0];
@@ -64,9 +99,15 @@ pub unsafe fn start(area: Area, entry: Entry, argument: usize) -> Result<bool> {
         let parent = unsafe { clone(call, be_parent, (&raw mut birth).expose_provenance()) }?;
         let _ = sys::wait(parent, WAIT_FOR_CLONES);
     }
-    birth.result?;
-    while stage(area).load(Acquire) == STARTING {
-        sys::futex_wait(stage(area), STARTING, None);
+    let agent = birth.result?;
+    let is_starting = || stage(area).load(Acquire) == STARTING;
+    while is_starting() {
+        sys::futex_wait(stage(area), STARTING, PATIENCE_MILLISECONDS);
+        if is_starting() {
+            // It may have been stopped with the program's group, and have left that since.
+            // SAFETY: it takes no pointer.
+            let _ = unsafe { syscall!(nr::KILL, agent, SIGCONT) };
+        }
     }
     Ok(stage(area).load(Acquire) == READY)
 }
@@ -106,7 +147,6 @@ unsafe fn clone(call: [usize; 3], entry: Entry, argument: usize) -> Result {
 }
 
 fn adopts_orphans() -> bool {
-    const PR_GET_CHILD_SUBREAPER: usize = 37;
     let mut is_subreaper = 0_i32;
     // SAFETY: the kernel writes one `int`.
     let _ = unsafe { syscall!(nr::PRCTL, PR_GET_CHILD_SUBREAPER, &raw mut is_subreaper) };
@@ -129,8 +169,25 @@ pub fn report_ready(area: Area) {
     sys::futex_wake(stage(area));
 }
 
-pub fn await_end(area: Area, milliseconds: usize) {
-    if stage(area).load(Acquire) != ENDED {
-        sys::futex_wait(stage(area), READY, Some(milliseconds));
-    }
+pub fn await_end(area: Area) {
+    sys::futex_wait(stage(area), READY, PATIENCE_MILLISECONDS);
+    reap(CHILD.load(Relaxed));
+}
+
+/// Whether a filter that the next program inherits would kill it for starting its agent.
+pub fn is_fatal() -> bool {
+    let calls = [
+        (nr::CLONE, FLAGS | CLONE_VFORK),
+        (nr::WAIT4, 0),
+        (nr::FUTEX, 0),
+        (nr::SIGPROCMASK, 2),
+        (nr::PRCTL, PR_GET_CHILD_SUBREAPER),
+        (nr::GETPID, 0),
+        (nr::MADVISE, 0),
+        (nr::MUNLOCK, 0),
+        (nr::FSTATAT, AT_FDCWD),
+    ];
+    calls
+        .into_iter()
+        .any(|(number, first)| filters::kill_for(number, &sys::pad([first])))
 }

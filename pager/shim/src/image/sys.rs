@@ -222,13 +222,10 @@ pub fn sleep(microseconds: usize) {
 }
 
 /// Sleeps if `word` holds `value`, for at most that long. It may return early.
-pub fn futex_wait(word: &AtomicU32, value: u32, milliseconds: Option<usize>) {
-    let time = milliseconds.map(timespec);
-    let time = time
-        .as_ref()
-        .map_or(core::ptr::null(), |time| time.as_ptr());
+pub fn futex_wait(word: &AtomicU32, value: u32, milliseconds: usize) {
+    let time = timespec(milliseconds);
     // SAFETY: the word and the time outlive the call.
-    let _ = unsafe { syscall!(nr::FUTEX, word.as_ptr(), 0, value, time) };
+    let _ = unsafe { syscall!(nr::FUTEX, word.as_ptr(), 0, value, time.as_ptr()) };
 }
 
 fn timespec(milliseconds: usize) -> [usize; 2] {

@@ -106,6 +106,10 @@ impl Strings {
         Self(address as _)
     }
 
+    pub fn address(self) -> usize {
+        self.0.expose_provenance()
+    }
+
     /// Each string is followed by a zero byte, so its pointer can go back to C.
     pub fn iter<'a>(self) -> impl Iterator<Item = &'a [u8]> {
         (0..).map_while(move |index| {

@@ -1,11 +1,14 @@
 //! Programs that give rights up.
 
-use std::fs;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::{fs, ptr};
 
 use hybridswap_workloads::child::Child;
-use hybridswap_workloads::region::Region;
+use hybridswap_workloads::region::{READ_WRITE, Region};
+use hybridswap_workloads::seccomp::Filter;
 use hybridswap_workloads::syscall::must;
-use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, c_long, sock_filter};
+use libc::c_long;
 
 use crate::paging::*;
 
@@ -14,6 +17,9 @@ crate::cases![
     filter_refuses_other_calls,
     filter_kills_for_other_calls,
     filter_forbids_advice,
+    filter_comes_while_threads_map,
+    filter_kills_for_joining,
+    filter_of_a_spawned_child,
 ];
 
 fn the_agent_has_no_rights() {
@@ -64,37 +70,9 @@ fn allow_only(calls: &[c_long], otherwise: u32) {
         SYS_clock_gettime,
         SYS_exit_group,
     ];
-    let instruction = |code: u32, jf, k| sock_filter {
-        code: code.try_into().unwrap(),
-        jt: 0,
-        jf,
-        k,
-    };
-    let mut rules = vec![instruction(BPF_LD | BPF_W | BPF_ABS, 0, 0)];
-    for &call in needed.iter().chain(calls) {
-        rules.push(instruction(BPF_JMP | BPF_JEQ, 1, call.try_into().unwrap()));
-        rules.push(instruction(BPF_RET, 0, libc::SECCOMP_RET_ALLOW));
-    }
-    rules.push(instruction(BPF_RET, 0, otherwise));
-    let filter = libc::sock_fprog {
-        len: rules.len().try_into().unwrap(),
-        filter: rules.as_mut_ptr(),
-    };
-    let (mode, flags) = (
-        libc::SECCOMP_SET_MODE_FILTER,
-        libc::SECCOMP_FILTER_FLAG_TSYNC,
-    );
-    // SAFETY: the filter outlives the call, which copies it.
-    unsafe {
-        must(libc::prctl(
-            libc::PR_SET_NO_NEW_PRIVS,
-            1_usize,
-            0_usize,
-            0_usize,
-            0_usize,
-        ));
-        must(libc::syscall(libc::SYS_seccomp, mode, flags, &filter));
-    }
+    Filter::default()
+        .allow_only(&[&needed, calls].concat(), otherwise)
+        .install();
 }
 
 /// In a child, which ends without the calls that Rust's runtime would make.
@@ -124,4 +102,49 @@ fn filter_kills_for_other_calls() {
 
 fn filter_forbids_advice() {
     is_paged_under_filter(&[], libc::SECCOMP_RET_KILL_PROCESS);
+}
+
+/// Threads are in the hooks, or wait for one another there, as their calls become forbidden.
+fn filter_comes_while_threads_map() {
+    let _region = paged_out(1);
+    for_a_while(|_| {
+        let map = || drop(Region::new(16));
+        let confine = || {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+            // SAFETY: the call is invalid. Libraries make it to see whether the kernel knows it.
+            unsafe { libc::syscall(libc::SYS_seccomp, 0, 1, 0) };
+            Filter::default()
+                .refuse(&[libc::SYS_nanosleep], libc::EPERM)
+                .install();
+        };
+        Child::fork(|| while_repeating(map, || while_repeating(map, confine))).expect_success();
+    });
+}
+
+/// The next program runs unpaged.
+fn filter_kills_for_joining() {
+    Child::fork(|| {
+        Filter::default().kill_for(libc::SYS_clone).install();
+        panic!("{}", Command::new("/bin/true").exec());
+    })
+    .expect_success();
+}
+
+/// It shares its parent's memory, but not its filters.
+fn filter_of_a_spawned_child() {
+    extern "C" fn confine(_: *mut libc::c_void) -> libc::c_int {
+        Filter::default()
+            .refuse(&[libc::SYS_socket], libc::EPERM)
+            .install();
+        0
+    }
+    let (mut region, mut stack) = (paged_out(1), Region::with(64, READ_WRITE, libc::MAP_STACK));
+    let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
+    let top = stack.as_mut_ptr_range().end.cast();
+    // SAFETY: this thread sleeps until the child has ended.
+    Child(must(unsafe {
+        libc::clone(confine, top, flags, ptr::null_mut())
+    }))
+    .expect_success();
+    Child::fork(|| round_trip(&mut region, 2)).expect_success();
 }

@@ -3,7 +3,9 @@
 use std::ffi::{CString, c_int, c_void};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::{env, ptr};
+use std::os::unix::process::CommandExt;
+use std::time::Duration;
+use std::{env, ptr, thread};
 
 use hybridswap_workloads::child::Child;
 use hybridswap_workloads::page::{PAGE_BYTES, Page};
@@ -16,6 +18,8 @@ crate::cases![
     one_thread_and_no_child,
     read_while_stopped,
     adopts_orphans,
+    stopped_while_forking,
+    fork_during_exit,
     mappings_end_with_the_process,
     fork_without_descriptors,
     exec_on_a_small_stack,
@@ -64,22 +68,64 @@ fn read_while_stopped() {
     check(&ours, 1);
 }
 
-/// As an init does, it waits until it has no child left, in this program and in the next.
+/// As an init does, it waits for any child, and gets only those that the programs made.
 fn adopts_orphans() {
-    const AGAIN: &str = "CASES_IS_SUBREAPER";
+    const ROUND: &str = "CASES_ROUND";
     // SAFETY: it takes no pointer.
     must(unsafe { libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1_usize) });
-    let _child = Child::fork(|| drop(paged_out(1)));
+    let child = Child::fork(|| assert!(crate::command_for("own_mmap").status().unwrap().success()));
+    let round: usize = env::var(ROUND).map_or(0, |round| round.parse().unwrap());
     // SAFETY: a null status pointer is allowed.
-    while unsafe { libc::wait(ptr::null_mut()) } != -1 {}
-    round_trip(&mut Region::new(PAGES), 2);
-    if env::var_os(AGAIN).is_none() {
+    let reaped = unsafe {
+        let zombie = libc::WNOHANG | libc::__WALL;
+        [0, 0, zombie].map(|flags| libc::waitpid(-1, ptr::null_mut(), flags))
+    };
+    assert!(
+        matches!(reaped, [first, -1, ..=0] if first == child.0),
+        "{reaped:?}"
+    );
+    if round < 2 {
         let mut again = crate::command_for("adopts_orphans");
-        panic!(
-            "{}",
-            std::os::unix::process::CommandExt::exec(again.env(AGAIN, "yes"))
-        );
+        panic!("{}", again.env(ROUND, (round + 1).to_string()).exec());
     }
+}
+
+/// The stops come at every stage of starting an agent.
+fn stopped_while_forking() {
+    let _region = paged_out(1);
+    let forker = Child::fork(|| {
+        // SAFETY: it takes no pointer.
+        must(unsafe { libc::setpgid(0, 0) });
+        for_a_while(|_| Child::fork(|| {}).expect_success());
+    });
+    let group = -forker.0;
+    let stop_and_continue = || {
+        for signal in [libc::SIGSTOP, libc::SIGCONT] {
+            // SAFETY: it takes no pointer, and the group is the child's.
+            unsafe { libc::kill(group, signal) };
+            thread::sleep(Duration::from_micros(50));
+        }
+    };
+    while_repeating(stop_and_continue, || forker.expect_success());
+}
+
+/// A child that is forked while another thread ends the process has all of its memory.
+fn fork_during_exit() {
+    // SAFETY: it takes no pointer.
+    must(unsafe { libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1_usize) });
+    let region = paged_out(1);
+    for_a_while(|round| {
+        let fork = || drop(Child::fork(|| check_part(&region, 0..4, 1)));
+        let exit = || {
+            thread::sleep(Duration::from_micros(round % 16 * 300));
+            hybridswap_workloads::child::exit(0)
+        };
+        let (_parent, mut status) = (Child::fork(|| while_repeating(fork, exit)), 0);
+        // SAFETY: `status` outlives the call.
+        while unsafe { libc::wait(&mut status) } != -1 {
+            assert_eq!(status, 0);
+        }
+    });
 }
 
 /// A mapping holds its file's lock, so that shows whether the address space is still there.
@@ -108,7 +154,7 @@ fn mappings_end_with_the_process() {
         // The agent may still be on its way out of the kernel.
         let is_free = |_| {
             file.try_lock()
-                .inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(10)))
+                .inspect_err(|_| thread::sleep(Duration::from_millis(10)))
                 .is_ok()
         };
         assert!((0..500).any(is_free));

@@ -8,11 +8,11 @@ mod arena;
 mod batch;
 mod choose;
 mod invoke;
+mod joining;
 mod perform;
 mod pressure;
 mod record;
 mod step;
-mod unjoined;
 
 use std::io::{self, Write};
 use std::ops::Range;

@@ -14,9 +14,9 @@ use linux_raw_sys::general::MADV_GUARD_INSTALL;
 use crate::arena::{self, ARENA_PAGES, Arena, PageSet};
 use crate::batch::Laboratory;
 use crate::invoke::{Answer, invoke, under};
+use crate::joining;
 use crate::record::Transcript;
 use crate::step::*;
-use crate::unjoined;
 
 /// Mappings often reach beyond the end of a file this short.
 const FILE_PAGES: usize = 20;
@@ -43,6 +43,7 @@ pub struct Sequence<'a> {
     laboratory: &'a Laboratory<'a>,
     transcript: &'a Transcript,
     memory_file: File,
+    has_advised_random: bool,
 }
 
 impl<'a> Sequence<'a> {
@@ -56,6 +57,7 @@ impl<'a> Sequence<'a> {
             laboratory,
             transcript,
             memory_file,
+            has_advised_random: false,
         }
     }
 
@@ -84,6 +86,9 @@ impl<'a> Sequence<'a> {
         self.transcript.add(&format!("\n{step}"));
         if step.may_discard() {
             self.arena.filled &= !step.reach();
+        }
+        if let Call::Madvise { advice, .. } | Call::ProcessMadvise { advice, .. } = step.call {
+            self.has_advised_random |= advice <= libc::MADV_SEQUENTIAL;
         }
         let result = self.perform(step);
         self.transcript.add(&format!(" = {result}"));
@@ -158,15 +163,22 @@ impl<'a> Sequence<'a> {
                     word(flags.0),
                     base + to.0,
                 ];
-                let answer = self.call(step, libc::SYS_mremap, arguments);
                 let resizes = span.length.0.div_ceil(PAGE_BYTES) != length.0.div_ceil(PAGE_BYTES);
+                let may_differ = resizes && !self.laboratory.options.native;
                 let source = arguments[0]..arguments[0].saturating_add(span.length.0.min(length.0));
-                let is_split = answer == Err(libc::EFAULT)
-                    && resizes
-                    && !self.laboratory.options.native
-                    && unjoined::spans_like_mappings(source);
-                return self.show_mapping(answer, length)
-                    + if is_split { " (unjoined)" } else { "" };
+                let in_stack =
+                    may_differ && self.has_advised_random && joining::is_in_stack(&source);
+                let answer = self.call(step, libc::SYS_mremap, arguments);
+                let is_excused = match answer == Err(libc::EFAULT) {
+                    true => may_differ && joining::spans_like_mappings(&source),
+                    false => in_stack,
+                };
+                let excuse = if is_excused {
+                    " (joined otherwise)"
+                } else {
+                    ""
+                };
+                return self.show_mapping(answer, length) + excuse;
             }
             Call::Munmap { span } => on(libc::SYS_munmap, span, 0, 0),
             Call::Mprotect {
