@@ -1,15 +1,24 @@
 # The experiments. BENCH_FLAGS takes options such as "--ssd /var/tmp --disk /mnt/hdd".
 BENCH := $(BINARIES)/hybridswap-bench
 BENCH_PACKAGES := fio g++ imagemagick libalglib-dev memcached nodejs zstd
-BENCH_KERNEL_PACKAGES := default-jdk-headless mount python3 redis-server sqlite3 util-linux
+BENCH_QUICK_PACKAGES := g++ imagemagick make python3 redis-server sqlite3 util-linux
+BENCH_KERNEL_PACKAGES := $(BENCH_QUICK_PACKAGES) default-jdk-headless git mount python3-venv xz-utils
+BENCH_PYTHON := $(dir $(BINARIES))bench-python
+BENCH_PYTHON_PACKAGES := duckdb==1.1.3 numpy==2.1.3 pandas==2.2.3
 
 .PHONY: bench bench-quick bench-placement bench-throughput bench-qos bench-kernel bench-publish \
-	bench-replay bench-wear bench-build
+	bench-replay bench-wear bench-paper-quick bench-build
 
 bench: bench-build
 	$(BENCH) paper $(BENCH_FLAGS)
 
-bench-quick: bench-build
+# BENCH_FLAGS="--only sqlite,sort --against '--compress 0'" compares two variants on two cases.
+bench-quick:
+	@$(INSTALL) $(BUILD_PACKAGES) $(BENCH_QUICK_PACKAGES)
+	cargo build $(CARGO_FLAGS) --bins
+	$(BENCH) quick $(BENCH_FLAGS)
+
+bench-paper-quick: bench-build
 	$(BENCH) paper --quick $(BENCH_FLAGS)
 
 bench-placement bench-throughput bench-qos: bench-%: bench-build
@@ -27,6 +36,8 @@ bench-wear: bench-build
 # Needs root, and turns on a swap file while the kernel has its turn.
 bench-kernel: bench-build
 	@$(INSTALL) $(BENCH_KERNEL_PACKAGES)
+	test -x $(BENCH_PYTHON)/bin/pip || /usr/bin/python3 -m venv $(BENCH_PYTHON)
+	$(BENCH_PYTHON)/bin/pip install --quiet --only-binary :all: $(BENCH_PYTHON_PACKAGES)
 	$(BENCH) kernel $(BENCH_FLAGS)
 
 bench-publish: build

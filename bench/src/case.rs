@@ -2,6 +2,7 @@
 //! It is also the key under which its measurements are saved.
 
 use std::fmt;
+use std::path::PathBuf;
 
 use hybridswap_core::policy::PolicyKind;
 use hybridswap_paper_workloads::Kind;
@@ -27,6 +28,8 @@ pub enum Work {
     Paper { name: String, instances: usize },
     /// One of the real programs in `workloads/`.
     Real { name: String },
+    /// One of the everyday jobs in `workloads/`.
+    Job { name: String },
     /// `true`, whose time is all start-up.
     True,
     /// The storage crate's measurement of a profile's device models.
@@ -59,9 +62,18 @@ impl Work {
         }
     }
 
+    pub fn job(name: &str) -> Self {
+        Self::Job {
+            name: name.to_owned(),
+        }
+    }
+
     pub fn name(&self) -> &str {
         match self {
-            Self::Pattern { name, .. } | Self::Paper { name, .. } | Self::Real { name } => name,
+            Self::Pattern { name, .. }
+            | Self::Job { name }
+            | Self::Paper { name, .. }
+            | Self::Real { name } => name,
             Self::True => "true",
             Self::DeviceModels => "devices",
         }
@@ -79,6 +91,10 @@ impl Work {
             work: self.clone(),
             manager,
         }
+    }
+
+    pub fn within(&self, limit: &Limit, swapper: Swapper) -> Case {
+        self.under(Manager::Limited(limit.clone(), swapper))
     }
 
     pub fn in_pool(&self, pool: Pool) -> Case {
@@ -186,6 +202,62 @@ impl Pool {
     }
 }
 
+/// A cgroup's limit on memory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Limit {
+    Mebibytes(u64),
+    /// Of what this work needs natively. It also prints what the limited work must print.
+    PercentOfPeak(u64, Work),
+}
+
+impl Limit {
+    /// Room for one compiler of the C++ build and for a pager, but not for two compilers.
+    pub fn one_compiler() -> Self {
+        Self::PercentOfPeak(120, Work::job("make-j1"))
+    }
+}
+
+/// A way to start `hybridswap run`. The default is this build's, with no flags.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Variant {
+    pub binary: Option<PathBuf>,
+    pub options: Vec<String>,
+}
+
+impl From<&str> for Variant {
+    /// From words: the path of a binary if the first is no option, then options.
+    fn from(text: &str) -> Self {
+        let mut words = text.split_whitespace().map(str::to_owned).peekable();
+        Self {
+            binary: words
+                .next_if(|word| !word.starts_with('-'))
+                .map(PathBuf::from),
+            options: words.collect(),
+        }
+    }
+}
+
+impl fmt::Display for Variant {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let binary = self.binary.iter().map(|path| path.display().to_string());
+        let words: Vec<String> = binary.chain(self.options.iter().cloned()).collect();
+        if words.is_empty() {
+            f.write_str("default")
+        } else {
+            f.write_str(&words.join(" "))
+        }
+    }
+}
+
+/// What keeps a program within a limit.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Swapper {
+    Kernel,
+    Hybridswap(Variant),
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Manager {
@@ -198,6 +270,8 @@ pub enum Manager {
     Kernel(Pool),
     /// No program: `fio` moves the bytes that this pool moved for the same work.
     Fio(Pool),
+    /// In a cgroup, as a user would run it.
+    Limited(Limit, Swapper),
 }
 
 impl Manager {
@@ -205,9 +279,21 @@ impl Manager {
         match self {
             Self::Native | Self::NativeAgain => "native",
             Self::Pool(pool) => &pool.policy,
-            Self::Kernel(_) => "kernel",
+            Self::Kernel(_) | Self::Limited(_, Swapper::Kernel) => "kernel",
+            Self::Limited(_, Swapper::Hybridswap(_)) => "hybridswap",
             Self::Fio(_) => "fio",
         }
+    }
+
+    pub fn is_hybridswap(&self) -> bool {
+        matches!(
+            self,
+            Self::Pool(_) | Self::Limited(_, Swapper::Hybridswap(_))
+        )
+    }
+
+    pub fn is_kernel(&self) -> bool {
+        matches!(self, Self::Kernel(_) | Self::Limited(_, Swapper::Kernel))
     }
 }
 
@@ -222,7 +308,10 @@ impl Case {
     pub fn prerequisite(&self) -> Option<Self> {
         let checks_itself = !matches!(self.work, Work::Paper { .. } | Work::Real { .. });
         match &self.manager {
-            Manager::Native | Manager::NativeAgain => None,
+            Manager::Native | Manager::NativeAgain | Manager::Limited(Limit::Mebibytes(_), _) => {
+                None
+            }
+            Manager::Limited(Limit::PercentOfPeak(_, work), _) => Some(work.under(Manager::Native)),
             Manager::Pool(_) => (!checks_itself).then(|| self.work.under(Manager::Native)),
             Manager::Kernel(pool) | Manager::Fio(pool) => Some(self.work.in_pool(pool.clone())),
         }
@@ -232,6 +321,17 @@ impl Case {
 impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}, {}", self.work, self.manager.name())?;
+        if let Manager::Limited(limit, swapper) = &self.manager {
+            if let Swapper::Hybridswap(variant) = swapper {
+                write!(f, " ({variant})")?;
+            }
+            return match limit {
+                Limit::Mebibytes(size) => write!(f, ", in {size}M"),
+                Limit::PercentOfPeak(percent, work) => {
+                    write!(f, ", in {percent}% of {work}'s peak")
+                }
+            };
+        }
         let Manager::Pool(pool) = &self.manager else {
             return Ok(());
         };
@@ -252,5 +352,20 @@ impl fmt::Display for Case {
         }
         pool.bound
             .map_or(Ok(()), |bound| write!(f, ", bound {}%", bound.percent))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_variant_is_a_binary_or_options_or_both() {
+        assert_eq!(Variant::from(""), Variant::default());
+        let options = Variant::from("--compress 0");
+        assert_eq!((options.binary, options.options.len()), (None, 2));
+        let both = Variant::from("old/hybridswap --encrypt");
+        assert_eq!(both.binary, Some("old/hybridswap".into()));
+        assert_eq!(both.options, ["--encrypt"]);
     }
 }

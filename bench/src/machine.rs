@@ -6,6 +6,8 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use hybridswap_tests::run_tool;
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use procfs::{CpuInfo, Current, CurrentSI, KernelStats, Meminfo};
 
 /// The hardware and the kernel, in words. `scratch` is where the swap files go.
@@ -47,6 +49,12 @@ pub fn cpu_seconds() -> Result<f64> {
     let interrupts = time.irq.unwrap_or(0) + time.softirq.unwrap_or(0);
     let ticks = time.user + time.nice + time.system + interrupts;
     Ok(ticks as f64 / procfs::ticks_per_second() as f64)
+}
+
+/// The time that this process's descendants have worked, once they have been waited for.
+pub fn descendants_cpu_seconds() -> Result<f64> {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN)?;
+    Ok((usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6)
 }
 
 /// The bytes that the kernel has swapped in and out since boot.

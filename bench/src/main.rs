@@ -8,6 +8,7 @@ mod machine;
 mod measurement;
 mod plan;
 mod publish;
+mod quick;
 mod replay;
 mod report;
 mod results;
@@ -54,6 +55,8 @@ enum Command {
     Paper(Options),
     /// Speed against the kernel's swap. Needs root, and turns on a swap file while it measures
     Kernel(Options),
+    /// Small cases in cgroups, with counters beside times, to judge a change in a few minutes
+    Quick(quick::Options),
     /// What compression and encryption cost and save, and what a second disk adds
     Wear(Options),
     /// The related papers' claims and all policies on traces, and how true and fast replay is
@@ -74,6 +77,10 @@ fn execute(Arguments { command, output }: Arguments) -> Result<ExitCode> {
         Command::Paper(options) => (&paper::EXPERIMENT, options),
         Command::Kernel(options) => (&kernel::EXPERIMENT, options),
         Command::Wear(options) => (&wear::EXPERIMENT, options),
+        Command::Quick(options) => {
+            interrupt::catch()?;
+            return quick::run(&options, &output);
+        }
         Command::Replay(options) => {
             interrupt::catch()?;
             return replay::run(&options, &output);

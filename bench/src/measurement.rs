@@ -13,6 +13,10 @@ pub struct Measurement {
     pub seconds: f64,
     /// Of the whole machine, so that the kernel's own swap threads count.
     pub cpu_seconds: f64,
+    /// Of the run's own processes, which other work on the machine hardly changes.
+    pub own_cpu_seconds: f64,
+    /// Of the run's cgroup, if it was run as a user would.
+    pub limit_bytes: u64,
     /// Answered by a server.
     pub queries: usize,
     /// Natively, the peak of anonymous memory. Otherwise the peak of the run's cgroup, if any.
@@ -83,6 +87,14 @@ impl Measurement {
 
     pub fn budget_mebibytes(&self) -> f64 {
         self.pool.budget_bytes as f64 / MEBIBYTE
+    }
+
+    pub fn limit_mebibytes(&self) -> f64 {
+        self.limit_bytes as f64 / MEBIBYTE
+    }
+
+    pub fn mebibytes_written(&self) -> f64 {
+        self.bytes_written as f64 / MEBIBYTE
     }
 
     pub fn peak_mebibytes(&self) -> f64 {

@@ -36,14 +36,14 @@ pub struct Plan {
     pub steps: Vec<Step>,
 }
 
-fn admits(wanted: &[String], name: &str) -> bool {
+pub fn admits(wanted: &[String], name: &str) -> bool {
     wanted.is_empty()
         || wanted
             .iter()
             .any(|wanted| wanted.eq_ignore_ascii_case(name))
 }
 
-fn check_names(kind: &str, wanted: &[String], mut known: Vec<&str>) -> Result<()> {
+pub fn check_names(kind: &str, wanted: &[String], mut known: Vec<&str>) -> Result<()> {
     known.sort_unstable();
     known.dedup();
     for name in wanted {

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::case::Case;
 use crate::measurement::Measurement;
-use crate::report::Values;
+use crate::report::{Cell, Target, Unit, Values};
+use crate::runner::KILLED;
 
 /// What decides an experiment's cases.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,6 +90,42 @@ impl Results {
 
     pub fn values(&self, case: &Case, figure: impl Fn(&Measurement) -> f64) -> Values {
         self.runs(case).into_iter().map(figure).collect()
+    }
+
+    pub fn has_tried(&self, case: &Case) -> bool {
+        self.samples_of(case).next().is_some()
+    }
+
+    /// A case with a run that failed misses its target, whatever its other runs did.
+    pub fn verdict(&self, case: &Case, figure: &Values, target: Target, unit: Unit) -> Cell {
+        if self.has_failed(case) {
+            Cell::Measured("**missed**".to_owned())
+        } else {
+            figure.verdict(target, unit)
+        }
+    }
+
+    pub fn has_failed(&self, case: &Case) -> bool {
+        self.samples_of(case).any(|sample| sample.outcome.is_err())
+    }
+
+    /// The case's seconds, and how many of its runs were killed or failed.
+    pub fn time_cell(&self, case: &Case) -> Cell {
+        let time = self.values(case, Measurement::seconds).cell(Unit::Decimal);
+        let causes = || {
+            self.samples_of(case)
+                .filter_map(|sample| sample.outcome.as_ref().err())
+        };
+        let fate = if causes().all(|cause| cause == KILLED) {
+            "killed"
+        } else {
+            "failed"
+        };
+        match (causes().count(), time) {
+            (0, time) => time,
+            (_, Cell::Missing) => Cell::Measured(format!("**{fate}**")),
+            (count, time) => Cell::Measured(format!("{}, **{count} {fate}**", time.text())),
+        }
     }
 
     /// A figure of `case` over the same figure of `baseline`.

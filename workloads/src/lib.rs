@@ -2,6 +2,7 @@
 
 pub mod arch;
 pub mod child;
+pub mod jobs;
 pub mod page;
 pub mod real;
 pub mod region;

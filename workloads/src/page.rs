@@ -27,6 +27,20 @@ const fn noise(words: usize) -> [u64; WORDS] {
     table
 }
 
+/// Records of four words, of which only the first differs from one record to the next.
+const fn records() -> [u64; WORDS] {
+    let mut table = noise(WORDS);
+    let mut index = 0;
+    while index < WORDS {
+        if index % 4 != 0 {
+            table[index] = table[index % 4];
+        }
+        index += 1;
+    }
+    table
+}
+
+static RECORDS: [u64; WORDS] = records();
 static FULL_NOISE: [u64; WORDS] = noise(WORDS);
 static SOME_NOISE: [u64; WORDS] = noise(COMPRESSIBLE_NOISE_WORDS);
 static NO_NOISE: [u64; WORDS] = noise(0);
@@ -81,6 +95,14 @@ impl Content {
         }
     }
 
+    /// Compresses about 3:1, in many short matches as a heap does.
+    pub fn records(self) -> Self {
+        Self {
+            noise: &RECORDS,
+            ..self
+        }
+    }
+
     fn words(self) -> impl Iterator<Item = u64> {
         self.noise.iter().map(move |noise| noise ^ self.key)
     }
@@ -128,6 +150,7 @@ mod tests {
         for content in [
             Content::new(7, 1),
             Content::new(7, 1).compressible(),
+            Content::new(7, 1).records(),
             Content::ZEROS,
         ] {
             content.write(&mut page);

@@ -26,7 +26,7 @@ pub struct Findings {
 }
 
 impl Findings {
-    pub fn new<const T: usize, const P: usize>(tables: [Table; T], plots: [Plot; P]) -> Self {
+    pub fn new<const P: usize>(tables: impl IntoIterator<Item = Table>, plots: [Plot; P]) -> Self {
         Self {
             tables: tables
                 .into_iter()
@@ -111,7 +111,7 @@ fn preamble(results: &Results) -> String {
     let paged = results
         .samples
         .iter()
-        .filter(|sample| matches!(sample.case.manager, Manager::Pool(_)));
+        .filter(|sample| sample.case.manager.is_hybridswap());
     let builds: BTreeSet<u64> = paged.map(|sample| sample.build).collect();
     if builds.len() > 1 {
         text += &format!(

@@ -2,6 +2,8 @@
 
 mod devices;
 mod fio;
+mod jobs;
+mod limited;
 mod pool;
 mod programs;
 mod supervise;
@@ -11,28 +13,27 @@ use std::hash::Hasher;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use hybridswap_tests::{Cgroup, binary_folder};
 use nix::unistd::geteuid;
 use tempfile::TempDir;
 use twox_hash::XxHash3_64;
 
-use crate::case::{Case, Manager, Memory, Pool, SCRATCH, Work};
-use crate::machine;
+use crate::case::{Case, Limit, Manager, Memory, Pool, SCRATCH, Swapper, Work};
 use crate::measurement::Measurement;
 use crate::results::{Results, Setup};
+pub use limited::KILLED;
 use programs::{Launch, Programs};
-use swap_file::SwapFile;
 
-/// Room for all that any case swaps under the kernel, several times over.
-const KERNEL_SWAP_BYTES: u64 = 2 << 30;
+/// Where a pool puts its file when it is not told.
+const DEFAULT_SCRATCH: &str = "/var/tmp";
 /// What a real program and its pager may use beyond the budget.
 const HEADROOM_BYTES: u64 = 64 << 20;
 
 #[derive(clap::Args, Clone)]
 pub struct Places {
     /// A folder on a disk, for inputs and for the swap files of every contender
-    #[arg(long, value_name = "FOLDER", default_value = "/var/tmp")]
+    #[arg(long, value_name = "FOLDER", default_value = DEFAULT_SCRATCH)]
     pub scratch: PathBuf,
     /// A real SSD in place of the device model
     #[arg(long, value_name = "PATH[:SIZE]", requires = "disk")]
@@ -57,7 +58,13 @@ pub struct Runner {
 
 impl Runner {
     pub fn new(places: &Places, setup: Setup, output: &Path) -> Result<Self> {
-        for name in ["hybridswap", "qosctl", "pattern", "load-server"] {
+        for name in [
+            "hybridswap",
+            "qosctl",
+            "pattern",
+            "load-server",
+            "sample-data",
+        ] {
             let path = binary_folder().join(name);
             ensure!(
                 path.is_file(),
@@ -84,13 +91,14 @@ impl Runner {
 
     /// Refuses at once what would fail only after minutes of other runs.
     pub fn check_rights(&self, case: &Case) -> Result<()> {
-        if matches!(case.manager, Manager::Kernel(_)) {
+        if case.manager.is_kernel() {
             ensure!(
                 geteuid().is_root(),
                 "only root may turn on a swap file\n  run this with sudo"
             );
-            Cgroup::unlimited()
-                .context("cannot make a memory cgroup to limit the kernel's runs")?;
+        }
+        if matches!(case.manager, Manager::Kernel(_) | Manager::Limited(..)) {
+            Cgroup::unlimited().context("cannot make a memory cgroup\n  run this with sudo")?;
         }
         Ok(())
     }
@@ -98,10 +106,11 @@ impl Runner {
     /// `earlier` holds a run of the case's prerequisite.
     pub fn measure(&mut self, case: &Case, earlier: &Results) -> Result<Measurement> {
         // The first native run fixes the budget, so that it is the same in every turn.
-        let native = earlier
-            .runs(&case.work.under(Manager::Native))
-            .first()
-            .copied();
+        let model = match &case.manager {
+            Manager::Limited(Limit::PercentOfPeak(_, work), _) => work,
+            _ => &case.work,
+        };
+        let native = earlier.runs(&model.under(Manager::Native)).first().copied();
         let paged = |pool: &Pool| {
             earlier
                 .latest(&case.work.in_pool(pool.clone()))
@@ -113,7 +122,11 @@ impl Runner {
             }
             (_, Work::DeviceModels) => return devices::measure(self.scratch.path()),
             (Manager::Native | Manager::NativeAgain, work) => {
-                run_natively(self.programs.launch(work)?)?
+                let mut run = run_natively(self.programs.launch(work)?)?;
+                if let Work::Job { name } = work {
+                    run.peak_bytes += self.programs.job(name)?.mapped_bytes()?;
+                }
+                run
             }
             (Manager::Pool(pool), work) => {
                 let budget = budget_bytes(pool.memory, work, native)?;
@@ -122,7 +135,14 @@ impl Runner {
             }
             (Manager::Kernel(pool), work) => {
                 let limit = paged(pool)?.peak_bytes;
-                self.run_until_kernel_copes(work, limit)?
+                self.run_within(work, limit, &Swapper::Kernel)?
+            }
+            (Manager::Limited(limit, swapper), work) => {
+                let memory = match *limit {
+                    Limit::Mebibytes(size) => Memory::Mebibytes(size),
+                    Limit::PercentOfPeak(percent, _) => Memory::PercentOfPeak(percent),
+                };
+                self.run_within(work, budget_bytes(memory, work, native)?, swapper)?
             }
         };
         if let Some(native) = native {
@@ -134,15 +154,30 @@ impl Runner {
         Ok(run)
     }
 
-    /// The kernel kills some programs with swap to spare. Each time it gets a tenth more memory.
-    fn run_until_kernel_copes(&mut self, work: &Work, limit_bytes: u64) -> Result<Measurement> {
-        for tenths in 10..20 {
-            let (launch, limit) = (self.programs.launch(work)?, limit_bytes * tenths / 10);
-            if let Some(run) = run_under_kernel(launch, limit, self.scratch.path())? {
-                return Ok(run);
+    fn run_within(
+        &mut self,
+        work: &Work,
+        limit_bytes: u64,
+        swapper: &Swapper,
+    ) -> Result<Measurement> {
+        let (launch, scratch) = (self.programs.launch(work)?, self.scratch.path());
+        match swapper {
+            Swapper::Kernel => limited::under_kernel(launch, limit_bytes, scratch),
+            Swapper::Hybridswap(variant) => {
+                let mut variant = variant.clone();
+                if self.places.scratch != Path::new(DEFAULT_SCRATCH)
+                    || env::var_os("TMPDIR").is_some()
+                {
+                    variant.options.push(format!("--ssd={}", scratch.display()));
+                }
+                limited::under_hybridswap(launch, limit_bytes, &variant)
             }
         }
-        bail!("the kernel killed it for lack of memory, with swap to spare")
+    }
+
+    /// The folder of a job's inputs, whose name changes whenever the job does.
+    pub fn job_folder(&self, name: &str) -> Result<PathBuf> {
+        Ok(self.programs.job(name)?.folder)
     }
 
     fn pool_options(&self, pool: &Pool, budget_bytes: u64) -> Vec<String> {
@@ -236,32 +271,6 @@ fn run_natively(mut launch: Launch) -> Result<Measurement> {
     })?;
     run.peak_bytes = peaks.iter().sum();
     Ok(run)
-}
-
-/// `None` if the kernel killed the program.
-fn run_under_kernel(
-    mut launch: Launch,
-    limit_bytes: u64,
-    scratch: &Path,
-) -> Result<Option<Measurement>> {
-    // Dropped last: by then nothing is left in it, so turning it off reads nothing back.
-    let _swap = SwapFile::turn_on(&scratch.join("kernel.swap"), KERNEL_SWAP_BYTES)?;
-    let cgroup = Cgroup::with_swap(limit_bytes)?;
-    for command in &mut launch.commands {
-        *command = cgroup.wrap(command);
-    }
-    let before = machine::swapped_bytes()?;
-    let run = supervise::run(launch, |_, _| Ok(()));
-    if cgroup.oom_kills()? > 0 {
-        return Ok(None);
-    }
-    let after = machine::swapped_bytes()?;
-    Ok(Some(Measurement {
-        peak_bytes: cgroup.peak_bytes()?,
-        bytes_read: after.0 - before.0,
-        bytes_written: after.1 - before.1,
-        ..run?
-    }))
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Runs work under HybridSwap, through the commands that a user would type.
 
 use std::ffi::OsStr;
+use std::path::Path;
 use std::process::{self, Command};
 use std::time::{Duration, Instant};
 use std::{fs, slice};
@@ -11,7 +12,7 @@ use hybridswap_tests::{Cgroup, Running, built, run_tool, wrap};
 use nix::sys::signal::Signal;
 
 use super::programs::Launch;
-use super::{cgroup_for, supervise};
+use super::{cgroup_for, limited, supervise};
 use crate::case::{Bound, Pool, Watch};
 use crate::measurement::{DiskRequest, Measurement};
 
@@ -25,36 +26,51 @@ pub fn run(
     options: &[String],
     budget_bytes: u64,
 ) -> Result<Measurement> {
-    let mut run = if launch.commands.len() == 1 && pool.watch.is_none() {
+    let run = if launch.commands.len() == 1 && pool.watch.is_none() {
         let cgroup = cgroup_for(&launch.work, Some(budget_bytes));
-        in_private_pool(launch, pool.bound, options, cgroup.as_ref())?
+        in_private_pool(
+            launch,
+            &built("hybridswap"),
+            pool.bound,
+            options,
+            cgroup.as_ref(),
+        )?
     } else {
         in_named_pool(launch, pool, options)?
     };
+    Ok(with_totals(run))
+}
+
+pub fn with_totals(mut run: Measurement) -> Measurement {
     let (ssd, disk) = (run.pool.counters.ssd, run.pool.counters.disk);
     run.bytes_read = ssd.bytes_read + disk.bytes_read;
     run.bytes_written = ssd.bytes_written + disk.bytes_written;
     // No table shows these, and they would be most of the saved file.
     run.pool.fault_latency.buckets.clear();
     run.pool.processes.clear();
-    Ok(run)
+    run
 }
 
 /// `command` under `hybridswap run`.
-fn paged(command: &Command, options: &[String], bound: Option<Bound>) -> Command {
+fn paged(
+    hybridswap: &Path,
+    command: &Command,
+    options: &[String],
+    bound: Option<Bound>,
+) -> Command {
     let mut words = vec!["run".to_owned(), "--quiet".to_owned()];
     words.extend_from_slice(options);
     let from_start = bound.filter(|bound| bound.from_second == 0);
     words.extend(from_start.map(|bound| format!("--qos={}%", bound.percent)));
     words.push("--".to_owned());
-    let hybridswap = built("hybridswap");
     let mut launcher = vec![&hybridswap as _];
     launcher.extend(words.iter().map(|word| word as &dyn AsRef<OsStr>));
     wrap(&launcher, command)
 }
 
-fn in_private_pool(
+pub fn in_private_pool(
     mut launch: Launch,
+    hybridswap: &Path,
     bound: Option<Bound>,
     options: &[String],
     cgroup: Option<&Cgroup>,
@@ -62,11 +78,11 @@ fn in_private_pool(
     let report = tempfile::NamedTempFile::new()?;
     let options = [options, &[format!("--report={}", report.path().display())]].concat();
     let command = &mut launch.commands[0];
-    *command = paged(command, &options, bound);
+    *command = paged(hybridswap, command, &options, bound);
     if let Some(cgroup) = cgroup {
         *command = cgroup.wrap(command);
     }
-    let run = supervise::run(launch, |_, _| Ok(()))?;
+    let run = supervise::run(launch, |_, _| cgroup.map_or(Ok(()), limited::check_alive))?;
     let pool =
         serde_json::from_slice(&fs::read(report.path())?).context("cannot read the report")?;
     let peak_bytes = cgroup
@@ -83,7 +99,12 @@ fn in_named_pool(mut launch: Launch, pool: &Pool, options: &[String]) -> Result<
     let server = Server::start(options, pool.watch == Some(Watch::DiskRequests))?;
     for (instance, command) in launch.commands.iter_mut().enumerate() {
         let bound = pool.bound.filter(|_| instance == 0);
-        *command = paged(command, slice::from_ref(&server.pool_option), bound);
+        *command = paged(
+            &built("hybridswap"),
+            command,
+            slice::from_ref(&server.pool_option),
+            bound,
+        );
     }
     let mut stalls = StallWatch {
         server: &server,

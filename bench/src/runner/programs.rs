@@ -10,6 +10,7 @@ use hybridswap_paper_workloads::{Kind, Workload};
 use hybridswap_tests::{binary_folder, built, wrap};
 use hybridswap_workloads::real::Program;
 
+use super::jobs::PreparedJob;
 use crate::case::Work;
 use crate::results::Setup;
 
@@ -69,6 +70,7 @@ impl Programs {
                     .collect()
             }
             Work::Real { name } => vec![self.real(name)?],
+            Work::Job { name } => vec![self.job(name)?.cold_command()?],
             Work::True => vec![Command::new("true")],
             Work::DeviceModels => bail!("the device models are not a program"),
         };
@@ -77,6 +79,10 @@ impl Programs {
             commands,
             paper,
         })
+    }
+
+    pub fn job(&self, name: &str) -> Result<PreparedJob> {
+        PreparedJob::new(name, self.setup, &self.cache)
     }
 
     fn real(&mut self, name: &str) -> Result<Command> {

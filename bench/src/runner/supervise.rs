@@ -73,6 +73,7 @@ pub fn run(
     } = launch;
     let count = commands.len();
     let cpu_before = machine::cpu_seconds()?;
+    let own_cpu_before = machine::descendants_cpu_seconds()?;
     let start = Instant::now();
     let mut instances = commands
         .iter_mut()
@@ -112,6 +113,7 @@ pub fn run(
         seconds: served.map_or(elapsed.as_secs_f64(), |served| served.seconds),
         queries: served.map_or(0, |served| served.queries),
         cpu_seconds,
+        own_cpu_seconds: machine::descendants_cpu_seconds()? - own_cpu_before,
         instances,
         ..Measurement::default()
     })

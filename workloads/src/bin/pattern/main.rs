@@ -42,6 +42,9 @@ struct Options {
     /// Use data that compresses about 6 to 1
     #[arg(long)]
     compressible: bool,
+    /// Use data like a heap's small records, which compresses about 3 to 1
+    #[arg(long, conflicts_with = "compressible")]
+    records: bool,
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// Also give the stall ratio of each whole second since the start
@@ -90,6 +93,8 @@ fn exercise(options: &Options, first: usize, pages: &mut [Page], start: Instant)
         let content = Content::new(first + page, options.seed << 32 | u64::from(version));
         if options.compressible {
             content.compressible()
+        } else if options.records {
+            content.records()
         } else {
             content
         }

@@ -1,0 +1,101 @@
+//! Makes an everyday job's inputs, keeps them from one session to the next, and starts the job.
+
+use std::env;
+use std::fs::{self, File};
+use std::hash::{Hash, Hasher};
+use std::path::{self, Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use hybridswap_tests::binary_folder;
+use hybridswap_workloads::jobs::{DATA_SOURCE, Job};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use twox_hash::XxHash3_64;
+
+use super::supervise;
+use crate::results::Setup;
+
+/// Marks a folder whose inputs are complete.
+const READY: &str = "ready";
+
+pub struct PreparedJob {
+    job: &'static Job,
+    size: u32,
+    pub folder: PathBuf,
+}
+
+impl PreparedJob {
+    pub fn new(name: &str, setup: Setup, cache: &Path) -> Result<Self> {
+        let job = Job::named(name).with_context(|| format!("{name} is not a job"))?;
+        let mut version = XxHash3_64::new();
+        (job, DATA_SOURCE).hash(&mut version);
+        let versions =
+            path::absolute(cache)?.join(format!("{name}-{}", setup.sized("full", "small")));
+        let prepared = Self {
+            job,
+            size: setup.sized(job.full_size, job.small_size),
+            folder: versions.join(format!("{:016x}", version.finish())),
+        };
+        if !prepared.folder.join(READY).exists() {
+            if versions.exists() {
+                fs::remove_dir_all(&versions)?;
+            }
+            prepared
+                .make_inputs()
+                .with_context(|| format!("cannot make {name}'s inputs"))?;
+        }
+        Ok(prepared)
+    }
+
+    fn make_inputs(&self) -> Result<()> {
+        fs::create_dir_all(&self.folder)?;
+        for (name, text) in self.job.sources {
+            fs::write(self.folder.join(name), text)?;
+        }
+        supervise::tool(&mut self.shell(self.job.prepare)?)?;
+        Ok(fs::write(self.folder.join(READY), "")?)
+    }
+
+    /// Inputs that stayed cached would be memory that the run's cgroup is not charged for.
+    pub fn cold_command(&self) -> Result<Command> {
+        uncache(&self.folder)?;
+        self.shell(self.job.run)
+    }
+
+    pub fn mapped_bytes(&self) -> Result<u64> {
+        let size = |name| Ok(fs::metadata(self.folder.join(name))?.len());
+        self.job.mapped_file.map_or(Ok(0), size)
+    }
+
+    /// The system's tools come before `PATH`, which often leads to a version manager's scripts.
+    fn shell(&self, lines: &str) -> Result<Command> {
+        let python = binary_folder().with_file_name("bench-python").join("bin");
+        let inherited = env::var_os("PATH").unwrap_or_default();
+        let first = [binary_folder(), python, "/usr/bin".into()];
+        let path = env::join_paths(first.into_iter().chain(env::split_paths(&inherited)))?;
+        let mut shell = Command::new("bash");
+        shell
+            .args(["-euo", "pipefail", "-c", lines])
+            .current_dir(&self.folder)
+            .env("PATH", path)
+            .env("SIZE", self.size.to_string())
+            .env("LC_ALL", "C")
+            .env_remove("MAKEFLAGS")
+            .env_remove("MAKELEVEL");
+        Ok(shell)
+    }
+}
+
+fn uncache(folder: &Path) -> Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        if path.is_dir() {
+            uncache(&path)?;
+        } else if path.is_file() {
+            let file = File::open(&path)?;
+            file.sync_data()?;
+            posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+        }
+    }
+    Ok(())
+}

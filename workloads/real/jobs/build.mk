@@ -1,0 +1,8 @@
+# Compiles SIZE units, and prints their checksums.
+OBJECTS := $(foreach number,$(shell seq $(SIZE)),unit-$(number).o)
+
+checksums: $(OBJECTS)
+	cksum $^
+
+unit-%.o: unit.cpp
+	g++ -std=c++20 -g -pipe -DUNIT=$* -frandom-seed=$* -c -o $@ $<
