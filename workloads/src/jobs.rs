@@ -82,7 +82,7 @@ pub const JOBS: &[Job] = &[
     Job {
         name: "redis",
         small_size: 250_000,
-        full_size: 800_000,
+        full_size: 600_000,
         sources: sources!("cache.py"),
         prepare: REVIEWS,
         run: "python3 cache.py",
@@ -107,7 +107,7 @@ pub const JOBS: &[Job] = &[
     Job {
         name: "node",
         small_size: 400_000,
-        full_size: 1_200_000,
+        full_size: 1_000_000,
         sources: sources!("sessions.js"),
         run: "node --max-old-space-size=4096 --max-semi-space-size=16 sessions.js",
         ..PLAIN
@@ -115,7 +115,7 @@ pub const JOBS: &[Job] = &[
     Job {
         name: "duckdb",
         small_size: 1_000_000,
-        full_size: 9_000_000,
+        full_size: 10_000_000,
         sources: sources!("query.py", "warehouse-load.sql", "warehouse.sql"),
         prepare: "sample-data orders $SIZE >orders.csv; sample-data customers $SIZE >customers.csv
             python3 query.py warehouse-load.sql; rm orders.csv customers.csv",
@@ -161,7 +161,7 @@ pub const JOBS: &[Job] = &[
         name: "git-repack",
         is_held_out: true,
         small_size: 3000,
-        full_size: 8000,
+        full_size: 12_000,
         sources: sources!("history"),
         prepare: "bash history prepare $SIZE",
         run: "bash history repack",
@@ -171,7 +171,7 @@ pub const JOBS: &[Job] = &[
         name: "xz",
         is_held_out: true,
         small_size: 30_000,
-        full_size: 80_000,
+        full_size: 130_000,
         prepare: REVIEWS,
         run: "xz --threads=1 --lzma2=preset=1,dict=64MiB,depth=2 --stdout reviews.csv | cksum",
         ..PLAIN
