@@ -3,6 +3,7 @@
 
 mod case;
 mod experiments;
+mod floor;
 mod interrupt;
 mod machine;
 mod measurement;
@@ -57,6 +58,8 @@ enum Command {
     Kernel(Options),
     /// Small cases in cgroups, with counters beside times, to judge a change in a few minutes
     Quick(quick::Options),
+    /// The least that a fault can cost, under a pager that does nothing but serve it
+    Floor(floor::Options),
     /// What compression and encryption cost and save, and what a second disk adds
     Wear(Options),
     /// The related papers' claims and all policies on traces, and how true and fast replay is
@@ -81,6 +84,7 @@ fn execute(Arguments { command, output }: Arguments) -> Result<ExitCode> {
             interrupt::catch()?;
             return quick::run(&options, &output);
         }
+        Command::Floor(options) => return floor::run(&options).map(|()| ExitCode::SUCCESS),
         Command::Replay(options) => {
             interrupt::catch()?;
             return replay::run(&options, &output);

@@ -39,8 +39,6 @@ const PLAIN: Job = Job {
     mapped_file: None,
 };
 
-const REVIEWS: &str = "sample-data reviews $SIZE >reviews.csv";
-
 const BUILD: Job = Job {
     small_size: 2,
     full_size: 4,
@@ -74,40 +72,40 @@ pub const JOBS: &[Job] = &[
     Job {
         name: "sqlite",
         small_size: 500_000,
-        full_size: 1_200_000,
+        full_size: 1_000_000,
         sources: sources!("shop.sql"),
         run: "sqlite3 -batch -bail :memory: <shop.sql",
         ..PLAIN
     },
     Job {
         name: "redis",
-        small_size: 250_000,
-        full_size: 600_000,
+        small_size: 350_000,
+        full_size: 1_000_000,
         sources: sources!("cache.py"),
-        prepare: REVIEWS,
+        prepare: "sample-data reviews $SIZE | paste -d ' ' - - - - >reviews.csv",
         run: "python3 cache.py",
         ..PLAIN
     },
     Job {
         name: "sort",
         small_size: 500_000,
-        full_size: 5_200_000,
-        prepare: REVIEWS,
+        full_size: 5_700_000,
+        prepare: "sample-data reviews $SIZE | paste $(printf -- '- %.0s' {1..16}) >reviews.csv",
         run: "sort -S 4G --parallel=2 reviews.csv | cksum",
         ..PLAIN
     },
     Job {
         name: "python",
         small_size: 300_000,
-        full_size: 800_000,
+        full_size: 600_000,
         sources: sources!("statements.py"),
         run: "python3 statements.py",
         ..PLAIN
     },
     Job {
         name: "node",
-        small_size: 400_000,
-        full_size: 1_000_000,
+        small_size: 300_000,
+        full_size: 750_000,
         sources: sources!("sessions.js"),
         run: "node --max-old-space-size=4096 --max-semi-space-size=16 sessions.js",
         ..PLAIN
@@ -141,7 +139,7 @@ pub const JOBS: &[Job] = &[
         name: "java",
         is_held_out: true,
         small_size: 400_000,
-        full_size: 2_000_000,
+        full_size: 1_500_000,
         sources: sources!("Accounts.java"),
         prepare: "sample-data orders $SIZE >orders.csv; javac Accounts.java",
         run: "java -Xms64m -Xmx2g -Xmn64m -XX:+UseG1GC -XX:-UsePerfData -cp . Accounts",
@@ -172,7 +170,7 @@ pub const JOBS: &[Job] = &[
         is_held_out: true,
         small_size: 30_000,
         full_size: 130_000,
-        prepare: REVIEWS,
+        prepare: "sample-data reviews $SIZE >reviews.csv",
         run: "xz --threads=1 --lzma2=preset=1,dict=64MiB,depth=2 --stdout reviews.csv | cksum",
         ..PLAIN
     },

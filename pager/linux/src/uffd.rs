@@ -100,7 +100,8 @@ impl Uffd {
         Self(unsafe { userfaultfd::Uffd::from_raw_fd(descriptor) })
     }
 
-    fn create() -> io::Result<Self> {
+    /// For this process's memory. Whoever is to serve it calls [`Self::accept`].
+    pub fn create() -> io::Result<Self> {
         const FLAGS: i32 = libc::O_CLOEXEC | libc::O_NONBLOCK;
         // SAFETY: neither call takes a pointer, and each returns a new userfaultfd.
         unsafe {

@@ -49,7 +49,7 @@ def use(client: Client) -> None:
     keys = 0
     with open("reviews.csv", "rb") as file:
         for line in file:
-            value = DOCUMENT % tuple(line[:-1].split(b","))
+            value = DOCUMENT % tuple(line[:-1].split(b",", 3))
             client.queue(SET % (keys, len(value), value))
             keys += 1
     client.queue(b"BGSAVE\r\n")
