@@ -113,7 +113,7 @@ pub const JOBS: &[Job] = &[
     Job {
         name: "duckdb",
         small_size: 1_000_000,
-        full_size: 10_000_000,
+        full_size: 11_000_000,
         sources: sources!("query.py", "warehouse-load.sql", "warehouse.sql"),
         prepare: "sample-data orders $SIZE >orders.csv; sample-data customers $SIZE >customers.csv
             python3 query.py warehouse-load.sql; rm orders.csv customers.csv",
