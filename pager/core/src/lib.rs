@@ -8,6 +8,7 @@
 //! paging                         the steps that a page goes through, in and out
 //! policy                         named presets of the three advisers
 //! prefetch  reclaim  placement   advise: what to read ahead, what leaves, and where to
+//! load                           which processes wait while others run
 //! qos  order  hints  accounts    what is known of each process
 //! memory                         the page store, which alone changes a page's state; the budget
 //! compressed  swap               where the bytes are
@@ -24,6 +25,7 @@ mod hints;
 pub mod host;
 pub mod ids;
 pub mod journal;
+mod load;
 mod memory;
 pub mod model;
 mod named;
@@ -43,6 +45,7 @@ mod swap;
 pub use arch::PAGE_SIZE;
 pub use compressed::LARGEST_ITEM;
 pub use hints::Hint;
+pub use load::{Activity, Observer};
 pub use pool::{Config, Pool, Usage};
 
 /// Nanoseconds since a moment of the driver's choice.

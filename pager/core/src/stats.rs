@@ -156,7 +156,18 @@ pub struct Stats {
     pub oom_kills: u64,
     /// What filled the limit before the last of those kills.
     pub filled_by: Option<Filling>,
+    pub turns: Turns,
     pub processes: Vec<ProcessStats>,
+}
+
+/// How the pool's processes took turns, because they did not fit in memory together.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Turns {
+    /// How often a process was made to wait.
+    pub waits: u64,
+    /// The time in which some process was. It counts as stalling.
+    pub seconds: f64,
 }
 
 /// What counts against a limit on memory.

@@ -64,12 +64,34 @@ pub fn name(pid: u32) -> String {
     String::from_utf8_lossy(bytes.strip_suffix(b"\n").unwrap_or(&bytes)).into_owned()
 }
 
+/// Whether the process has a socket beyond its standard streams, or that cannot be ruled out.
+pub fn may_have_sockets(pid: u32) -> bool {
+    /// Looking at more descriptors would take over a millisecond.
+    const MOST: usize = 256;
+    let is_socket = |entry: fs::DirEntry| match fs::read_link(entry.path()) {
+        Ok(target) => target
+            .as_os_str()
+            .as_encoded_bytes()
+            .starts_with(b"socket:"),
+        Err(error) => error.kind() != io::ErrorKind::NotFound,
+    };
+    let Ok(entries) = fs::read_dir(format!("/proc/{pid}/fd")) else {
+        return true;
+    };
+    let is_standard =
+        |entry: &fs::DirEntry| ["0", "1", "2"].iter().any(|own| entry.file_name() == *own);
+    let others = entries.flatten().filter(|entry| !is_standard(entry));
+    (others.enumerate()).any(|(index, entry)| index == MOST || is_socket(entry))
+}
+
 /// A part of `/proc/PID/status`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Status {
     pub parent: u32,
     pub effective_user: u32,
     pub threads: u64,
+    /// Its first thread runs, or waits only for a processor or a device.
+    pub is_runnable: bool,
     pub anonymous_bytes: u64,
     pub shared_bytes: u64,
     /// Whether in memory or not.
@@ -93,6 +115,7 @@ impl Status {
                 word.and_then(|word| word.parse::<u64>().ok()).unwrap_or(0)
             };
             match key {
+                "State" => status.is_runnable = values.trim_start().starts_with(['R', 'D']),
                 "PPid" => status.parent = number(0).try_into().unwrap_or(0),
                 "Uid" => status.effective_user = number(1).try_into().unwrap_or(u32::MAX),
                 "Threads" => status.threads = number(0),

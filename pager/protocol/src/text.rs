@@ -140,6 +140,7 @@ pub fn details(stats: &Stats) -> Vec<String> {
     rows.extend(write_limit(stats).map(|text| ("limit", text)));
     rows.extend(unpaged(&stats.unpaged, stats.budget_bytes).map(|list| ("unpaged", list)));
     rows.extend(shortage(stats).map(|text| ("budget", text)));
+    rows.extend(turns(stats).map(|text| ("turns", text)));
     rows.extend(kills(stats.oom_kills).map(|text| ("killed", text)));
     rows.extend(stats.filled_by.as_ref().map(|by| ("full", filling(by))));
     rows.iter().map(|(label, text)| row(label, text)).collect()
@@ -208,6 +209,12 @@ fn shortage(stats: &Stats) -> Option<String> {
     let news = 1..(stats.budget_bytes / 4 * 3).min(stats.peak_resident_bytes / 10 * 11);
     news.contains(&least)
         .then(|| format!("fell to {} while memory was short", size(least)))
+}
+
+fn turns(stats: &Stats) -> Option<String> {
+    let time = duration(stats.turns.seconds);
+    (stats.turns.waits > 0)
+        .then(|| format!("for {time}, processes that did not fit together took turns"))
 }
 
 fn kills(count: u64) -> Option<String> {

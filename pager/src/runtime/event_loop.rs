@@ -58,6 +58,7 @@ impl Pager {
         let watch = self.watch_programs(now);
         let limits = self.follow_limits(now);
         let departures = self.check_departures(now);
+        let load = self.core.review_load(now, &mut self.host.spaces);
         let core = self.core.advance(&mut self.host);
         self.host.engine.flush();
         self.recorder
@@ -67,7 +68,7 @@ impl Pager {
         let (devices, end) = (self.host.engine_deadline(), self.end_time(now));
         let pairing = self.review_pairing(now);
         let times = [
-            core, devices, watch, limits, departures, forks, pairing, end, unmappings,
+            core, devices, watch, limits, departures, forks, pairing, end, unmappings, load,
         ];
         times.into_iter().flatten().min()
     }

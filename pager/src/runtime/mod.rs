@@ -19,6 +19,7 @@ mod host;
 mod lag;
 mod latency;
 mod layout;
+mod load;
 mod messages;
 mod packer;
 mod pairing;

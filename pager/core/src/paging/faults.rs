@@ -27,6 +27,8 @@ struct Waiter {
 #[derive(Default)]
 pub(crate) struct Faults {
     waiters: Vec<Waiter>,
+    /// Those whose processes wait for their turn.
+    parked: Vec<Waiter>,
 }
 
 impl Faults {
@@ -35,7 +37,8 @@ impl Faults {
     }
 
     pub fn awaits(&self, process: ProcessId, page: PageNumber) -> bool {
-        (self.waiters.iter()).any(|waiter| waiter.process == process && waiter.page == page)
+        let mut all = self.waiters.iter().chain(&self.parked);
+        all.any(|waiter| waiter.process == process && waiter.page == page)
     }
 
     pub fn add(&mut self, parts: &mut Parts, since: Nanos, process: ProcessId, page: PageNumber) {
@@ -61,12 +64,17 @@ impl Faults {
     }
 
     pub fn detach(&mut self, parts: &mut Parts, now: Nanos, process: ProcessId) {
+        self.waiters.append(&mut self.parked);
         for _ in self.waiters.extract_if(.., |own| own.process == process) {
             parts.accounts.end_stall(process, now);
         }
     }
 
     pub fn serve(&mut self, parts: &mut Parts, host: &mut impl Host, readahead: &mut ReadAhead) {
+        if parts.load.is_holding() || !self.parked.is_empty() {
+            (self.waiters).extend(self.parked.extract_if(.., |own| !own.must_wait(parts)));
+            (self.parked).extend(self.waiters.extract_if(.., |own| own.must_wait(parts)));
+        }
         self.waiters.retain_mut(|waiter| {
             // A failed process's threads stay blocked until it is killed, and never see zeros.
             let is_served =
@@ -196,6 +204,14 @@ impl Waiter {
         let ready: Vec<_> = ready.take(budget.room_ahead(store)).collect();
         map_pages(parts, host, self.process, &ready, arrival);
         parts.journal.note_unasked(&parts.store, &ready);
+    }
+
+    /// Only a fault that would take memory waits for a turn, and only if nothing was done for it.
+    fn must_wait(&self, parts: &Parts) -> bool {
+        let page = || parts.store.find(self.process, self.page);
+        parts.load.holds(self.process)
+            && self.expectation.is_none()
+            && page().is_none_or(|id| !parts.store[id].state().is_mapped())
     }
 
     fn finish(&self, parts: &mut Parts, host: &mut impl Host) {

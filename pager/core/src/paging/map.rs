@@ -19,6 +19,9 @@ pub(super) fn map_pages(
 ) -> Mapped {
     map_with(parts, host, process, ids, |parts, id| {
         let (was, accessed) = (parts.store[id].state(), parts.store[id].accessed());
+        if was == State::Packed {
+            parts.load.note_return(process, 0);
+        }
         note_mapped(parts, process, id, arrival);
         if parts.placer.moves_pages() {
             show_placement(parts, id, was, accessed);

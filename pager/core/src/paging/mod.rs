@@ -16,6 +16,7 @@ mod read;
 mod readahead;
 mod round;
 mod take;
+mod turns;
 mod write;
 
 pub(crate) use evict::Evictor;
@@ -28,4 +29,5 @@ pub(crate) use read::finish_read;
 pub(crate) use readahead::ReadAhead;
 pub(crate) use round::Round;
 pub(crate) use take::Reclaimer;
+pub(crate) use turns::review_load;
 pub(crate) use write::{finish_pack_write, finish_write};

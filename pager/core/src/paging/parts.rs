@@ -7,6 +7,7 @@ use crate::device::{Direction, Tier};
 use crate::hints::{Hints, Pattern};
 use crate::host::Host;
 use crate::ids::{Digest, Frame, PageId};
+use crate::load::LoadControl;
 use crate::memory::{Budget, Store};
 use crate::order::OrderScores;
 use crate::placement::{Goal, Placer};
@@ -23,6 +24,7 @@ pub(crate) struct Parts {
     pub write_limit: WriteLimit,
     pub accounts: Accounts,
     pub bounds: Bounds,
+    pub load: LoadControl,
     pub hints: Hints,
     pub order: OrderScores,
     pub replacement: Box<dyn Replacement>,

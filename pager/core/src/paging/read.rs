@@ -54,6 +54,7 @@ fn begin_read(parts: &mut Parts, process: ProcessId, id: PageId) -> bool {
         return false;
     };
     parts.replacement.on_refault(process, page, distance);
+    parts.load.note_return(process, distance);
     page.mark(History::RETURNED, true);
     let frame = parts.store.frames_mut().allocate();
     parts.store.set_state_in(id, State::Reading, frame);

@@ -66,6 +66,8 @@ impl Giver {
 /// Who is asked first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Standing {
+    /// It waits for its turn to run.
+    Waiting,
     Ordinary,
     /// Its stall bound needs all that it has.
     Protected,
@@ -191,6 +193,7 @@ impl Reclaimer {
                 0 => None,
                 pages if pages <= smallest => Some(Standing::Small),
                 _ if parts.bounds.protects(process, space) => Some(Standing::Protected),
+                _ if parts.load.holds(process) => Some(Standing::Waiting),
                 _ => Some(Standing::Ordinary),
             }
         };

@@ -12,6 +12,7 @@ use crate::device::{Direction, Tier};
 use crate::hints::Hints;
 use crate::host::{Failure, Host, Taken};
 use crate::ids::{IoId, PageNumber, ProcessId};
+use crate::load::{LoadControl, Observer};
 use crate::memory::{State, Store};
 use crate::order::OrderScores;
 use crate::paging::{
@@ -55,6 +56,7 @@ fn assemble(config: &Config) -> (Parts, ReadAhead) {
         write_limit: WriteLimit::new(config.ssd_write_limit),
         accounts: Accounts::default(),
         bounds: Bounds::new(preset.favours_bounded),
+        load: LoadControl::default(),
         hints: Hints::default(),
         order: OrderScores::default(),
         replacement: config.replacement.unwrap_or(preset.replacement).build(),
@@ -108,6 +110,15 @@ impl Pool {
     pub fn taken(&mut self, host: &mut impl Host, id: ProcessId, outcomes: &[Taken]) {
         let peak = self.reclaimer.taken(&mut self.parts, host, id, outcomes);
         self.peak_resident = self.peak_resident.max(peak);
+    }
+
+    /// Lets processes that thrash take turns. A driver that wants this calls it before each
+    /// [`advance`](Self::advance), and at the time that it returns.
+    pub fn review_load(&mut self, now: Nanos, observer: &mut impl Observer) -> Option<Nanos> {
+        if self.parts.load.is_due(now) {
+            paging::review_load(&mut self.parts, &self.reclaimer, now, observer);
+        }
+        self.parts.load.next_look()
     }
 
     /// The answer to [`Host::submit`].

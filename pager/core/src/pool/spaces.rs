@@ -37,6 +37,7 @@ impl Pool {
         self.reclaimer.detach(process);
         let stall = parts.accounts.of(process).stall(now);
         parts.bounds.set(process, None, stall);
+        parts.load.detach(process);
         parts.hints.detach(process);
         parts.store.detach(process);
         parts.accounts.close(process);

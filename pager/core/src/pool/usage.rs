@@ -64,6 +64,7 @@ impl Pool {
             counters: parts.accounts.total(),
             ssd_write_limit: parts.write_limit.bytes_per_second(),
             ssd_write_limited: parts.write_limit.is_binding(now),
+            turns: parts.load.turns(),
             sequence_sizes: self.evictor.write_sizes().to_vec(),
             devices: parts.store.swap().stats(),
             unpaged: Unpaged {
