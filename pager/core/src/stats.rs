@@ -126,6 +126,10 @@ pub struct Stats {
     pub present_budget_bytes: u64,
     /// The least that they have left.
     pub least_budget_bytes: u64,
+    /// What the kernel dropped from its cgroup's page cache for lack of memory, and read again.
+    pub file_reread_bytes: u64,
+    /// The most that the budget was lowered by for that reason.
+    pub ceded_to_files_bytes: u64,
     pub elapsed_seconds: f64,
     /// From 0 to 1: the share of the time in which some program waited for the pager.
     pub stall_ratio: f64,

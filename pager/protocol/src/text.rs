@@ -140,6 +140,7 @@ pub fn details(stats: &Stats) -> Vec<String> {
     rows.extend(write_limit(stats).map(|text| ("limit", text)));
     rows.extend(unpaged(&stats.unpaged, stats.budget_bytes).map(|list| ("unpaged", list)));
     rows.extend(shortage(stats).map(|text| ("budget", text)));
+    rows.extend(rereading(stats).map(|text| ("files", text)));
     rows.extend(turns(stats).map(|text| ("turns", text)));
     rows.extend(kills(stats.oom_kills).map(|text| ("killed", text)));
     rows.extend(stats.filled_by.as_ref().map(|by| ("full", filling(by))));
@@ -209,6 +210,21 @@ fn shortage(stats: &Stats) -> Option<String> {
     let news = 1..(stats.budget_bytes / 4 * 3).min(stats.peak_resident_bytes / 10 * 11);
     news.contains(&least)
         .then(|| format!("fell to {} while memory was short", size(least)))
+}
+
+/// News once it is no small part of all that was read back.
+fn rereading(stats: &Stats) -> Option<String> {
+    let own = stats.counters.ssd.bytes_read + stats.counters.disk.bytes_read;
+    let (reread, ceded) = (stats.file_reread_bytes, stats.ceded_to_files_bytes);
+    let help =
+        (ceded >= 1 << 20).then(|| format!(", so the pool gave up as much as {}", size(ceded)));
+    (reread >= (own / 4).max(32 << 20)).then(|| {
+        format!(
+            "{} read again because the page cache was short{}",
+            size(reread),
+            help.unwrap_or_default()
+        )
+    })
 }
 
 fn turns(stats: &Stats) -> Option<String> {

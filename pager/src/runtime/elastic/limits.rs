@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use hybridswap_core::stats::Filling;
 
-/// One limit, and what counts against it. All are bytes.
+use super::cache::Paging;
+
+/// One limit, and what counts against it. Sizes are bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Reading {
     /// Tells the limits apart: 0 is the machine's, and the others are cgroups'.
@@ -23,6 +25,8 @@ pub struct Reading {
     pub mapped: u64,
     /// Kernel memory among `held` that may be a cache after all. Cgroup v1 does not say.
     pub doubtful: u64,
+    /// File pages that were dropped and read again. Only a cgroup's are known.
+    pub refaults: Paging,
 }
 
 impl Reading {
@@ -87,7 +91,7 @@ impl Limits {
             shared: bytes("Shmem:"),
             cache: bytes("Active(file):") + bytes("Inactive(file):"),
             mapped: bytes("Mapped:"),
-            doubtful: 0,
+            ..Reading::default()
         }];
         for level in 1..=self.cgroups.len() {
             let reading = self.read_cgroup(level, limit)?;
@@ -157,6 +161,14 @@ impl Limits {
             cache,
             mapped: either(&stat, "total_mapped_file", "file_mapped"),
             doubtful: doubtful.unwrap_or(0),
+            refaults: Paging {
+                faults: either(&stat, "total_pgmajfault", "pgmajfault"),
+                pages: either(
+                    &stat,
+                    "total_workingset_refault_file",
+                    "workingset_refault_file",
+                ),
+            },
         }))
     }
 
@@ -263,7 +275,8 @@ mod tests {
     #[test]
     fn version_two_is_followed_through_max_high_and_ancestors() {
         let stat = "anon 100\nanon_thp 0\nshmem 30\nfile_mapped 50\nactive_file 200\n\
-                    inactive_file 300\nslab_reclaimable 50\n";
+                    inactive_file 300\nslab_reclaimable 50\npgmajfault 2\n\
+                    workingset_refault_file 64\n";
         let (root, limits) = mock(&[
             ("outer/own/memory.max", "max\n"),
             ("outer/own/memory.high", "max\n"),
@@ -281,6 +294,7 @@ mod tests {
         assert_eq!(limits_and_free(&limits)[1..], [(600, 450), (2000, 100)]);
         let own = limits.lowest().unwrap();
         assert_eq!(limits.glance(own.level).unwrap(), 130);
+        assert_eq!((own.refaults.faults, own.refaults.pages), (2, 64));
         let parts = (own.anonymous, own.shared, own.kernel(), own.mapped);
         assert_eq!((parts, limits.kills()), ((100, 30, 20, 50), Some(2)));
     }

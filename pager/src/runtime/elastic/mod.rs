@@ -1,5 +1,6 @@
 //! Keeps the budget within what the cgroups and the machine have room for.
 
+mod cache;
 mod limits;
 mod pace;
 mod reserve;
@@ -11,6 +12,7 @@ use hybridswap_core::stats::Stats;
 use hybridswap_core::{Nanos, PAGE_SIZE};
 
 use super::{MILLISECOND, MIN_BUDGET_BYTES, Pager, SECOND, pages_in};
+use cache::Paging;
 pub use limits::{Limits, Reading};
 use reserve::{Holdings, Reserve};
 use witness::Witness;
@@ -124,8 +126,11 @@ impl Elastic {
     pub fn describe(&self, stats: Stats) -> Stats {
         let budget_bytes = self.ceiling.unwrap_or(self.greatest_budget);
         let (oom_kills, filled_by) = self.witness.kills(&self.limits);
+        let shares = || self.reserves.iter().map(|reserve| &reserve.cache);
         Stats {
             budget_bytes,
+            file_reread_bytes: shares().map(|own| own.reread_bytes).max().unwrap_or(0),
+            ceded_to_files_bytes: shares().map(|own| own.most_ceded).max().unwrap_or(0),
             present_budget_bytes: self.budget(),
             least_budget_bytes: self.least_budget.min(budget_bytes),
             oom_kills,
@@ -204,7 +209,7 @@ impl Pager {
     }
 
     fn holdings(&mut self, now: Nanos) -> Holdings {
-        let unpaged = self.watch.unpaged;
+        let (unpaged, stats) = (self.watch.unpaged, self.core.stats(now));
         Holdings {
             resident: self.held_bytes(),
             bookkeeping: self.watch.present_bookkeeping_bytes,
@@ -212,7 +217,8 @@ impl Pager {
             shared: unpaged.shared_bytes,
             processes: self.roster.programs.len() as u64,
             is_spread: self.elastic.is_spread,
-            need: match self.elastic.learn_need(now, &self.core.stats(now)) {
+            paging: Paging::of_pool(&stats.counters),
+            need: match self.elastic.learn_need(now, &stats) {
                 need if self.watch.is_engaged() || self.watch.is_dozing() => need,
                 // It cannot stall yet.
                 _ => 1.0,

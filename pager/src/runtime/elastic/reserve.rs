@@ -1,7 +1,7 @@
 //! How much of one limit a pool leaves free, and so how much it may hold.
 //!
 //! ```text
-//! │ the pool │ all else that is held │ mapped files │ reserve │
+//! │ the pool │ all else that is held │  page cache  │ reserve │
 //! └───────────────────────────── limit ───────────────────────┘
 //! ```
 //! The reserve is what others can use up while the pool gives way. It widens while they grow.
@@ -12,6 +12,7 @@
 
 use hybridswap_core::Nanos;
 
+use super::cache::{CacheShare, Paging};
 use super::limits::Reading;
 use super::{MIB, PROCESS_BYTES, fade, scale};
 use crate::runtime::{MILLISECOND, SECOND};
@@ -34,6 +35,7 @@ pub struct Holdings {
     pub is_spread: bool,
     /// From 0, for a pool whose programs do not wait for it, to 1.
     pub need: f64,
+    pub paging: Paging,
 }
 
 /// The least reserve. Little of it depends on the limit, since memory fills no faster in a large one.
@@ -48,6 +50,7 @@ pub struct Reserve {
     trailing: Option<u64>,
     /// For growth of any other kind, which shows by cutting into the least reserve.
     fright: u64,
+    pub cache: CacheShare,
 }
 
 impl Reserve {
@@ -68,7 +71,8 @@ impl Reserve {
 
         let share = (pool.resident as f64 / reading.limit.max(1) as f64).min(1.0);
         let modesty = 1.0 + share / 2.0 + (1.0 - pool.need) * 0.75;
-        let taken = anonymous + unpageable + mapped_files(reading, pool) + scale(least, modesty);
+        let cache = mapped_files(reading, pool) + self.cache.update(elapsed, reading, pool.paging);
+        let taken = anonymous + unpageable + cache + scale(least, modesty);
         let at_rest = (reading.limit + pool.resident).saturating_sub(taken);
         // The growth may end at any moment, and the programs should not thrash for nothing.
         at_rest - surge.max(self.fright).min(at_rest / 2)
