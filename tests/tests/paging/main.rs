@@ -17,6 +17,7 @@ mod policies;
 mod real_programs;
 mod refusals;
 mod shared_pool;
+mod sharing;
 mod soak;
 mod stress;
 mod support;

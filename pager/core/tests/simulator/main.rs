@@ -5,6 +5,7 @@
 mod behaviour;
 mod bounds;
 mod hints;
+mod load;
 mod machine;
 mod program;
 mod world;

@@ -44,6 +44,9 @@ pub struct Program {
     pub threads: Vec<Thread>,
     /// What each page must hold. A missing one is zeros.
     pub expected: BTreeMap<u64, u64>,
+    /// It waits for something other than the pool.
+    pub is_asleep: bool,
+    pub has_clients: bool,
 }
 
 impl Program {
@@ -58,6 +61,8 @@ impl Program {
             pages,
             threads: orders.iter().map(thread).collect(),
             expected: BTreeMap::new(),
+            is_asleep: false,
+            has_clients: false,
         }
     }
 

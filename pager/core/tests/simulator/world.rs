@@ -7,11 +7,12 @@ use hybridswap_core::ids::{PageNumber, ProcessId};
 use hybridswap_core::stats::Stats;
 use hybridswap_core::{Config, Hint, Nanos, Pool};
 
+use crate::load::Onlooker;
 use crate::machine::{Due, Machine, Space, Trouble};
 use crate::program::Program;
 
 /// A program's own time for each touch.
-const TOUCH: Nanos = 5_000;
+pub const TOUCH: Nanos = 5_000;
 /// Rounds without a touch after which the pool must have hung.
 const PATIENCE: u32 = 200_000;
 
@@ -25,6 +26,7 @@ pub struct World {
     pub limit: Option<usize>,
     /// The chance for each touch that some program changes its address space, forks or ends.
     pub upheaval: f64,
+    pub controls_load: bool,
     touches: u64,
 }
 
@@ -37,6 +39,7 @@ impl World {
             programs: BTreeMap::new(),
             failures: Vec::new(),
             upheaval: 0.0,
+            controls_load: false,
             touches: 0,
         }
     }
@@ -60,9 +63,14 @@ impl World {
 
     /// Runs until the programs have made this many more touches, or have all ended.
     pub fn run(&mut self, touches: u64) {
+        self.run_until(touches, Nanos::MAX);
+    }
+
+    /// The same, but at most until this time.
+    pub fn run_until(&mut self, touches: u64, time: Nanos) {
         let end = self.touches + touches;
         let mut idle_rounds = 0;
-        while self.touches < end && !self.programs.is_empty() {
+        while self.touches < end && self.machine.now < time && !self.programs.is_empty() {
             let before = self.touches;
             let runnable = self.run_threads();
             idle_rounds = if self.touches == before {
@@ -112,10 +120,11 @@ impl World {
     fn has_runnable_thread(&self) -> bool {
         self.programs.iter().any(|(process, program)| {
             let sleeping = &self.machine.spaces[process].sleeping;
-            program
-                .threads
-                .iter()
-                .any(|thread| !sleeping.contains(&thread.page))
+            !program.is_asleep
+                && program
+                    .threads
+                    .iter()
+                    .any(|thread| !sleeping.contains(&thread.page))
         })
     }
 
@@ -130,7 +139,7 @@ impl World {
                 .expect("a live process");
             for thread in 0..program.threads.len() {
                 let page = program.threads[thread].page;
-                if space.sleeping.contains(&page) {
+                if program.is_asleep || space.sleeping.contains(&page) {
                     continue;
                 }
                 if let Some(value) = space.mapped.get_mut(&page) {
@@ -164,7 +173,10 @@ impl World {
                 }
             }
         }
+        let review = || (self.pool).review_load(self.machine.now, &mut Onlooker(&self.programs));
+        let look = self.controls_load.then(review).flatten();
         let next = self.pool.advance(&mut self.machine);
+        let next = next.into_iter().chain(look).min();
         let resident = self.machine.resident();
         assert!(
             resident <= self.limit.unwrap_or(usize::MAX),
