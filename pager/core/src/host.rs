@@ -48,9 +48,20 @@ pub trait Host {
     /// Copies the item to the end of a pack, which is at `offset`.
     fn store_item(&mut self, _pack: Frame, _offset: usize) {}
 
+    /// The same for an item that does not fit: the rest begins the pack `next`. Returns the bytes
+    /// that the rest takes there. A host that splits no items gets a new pack instead.
+    fn store_split_item(&mut self, _pack: Frame, _offset: usize, _next: Frame) -> Option<usize> {
+        None
+    }
+
     /// Makes the pack's item with this digest the host's, and returns its size. The pack may have
     /// come from a device, and so hold anything.
     fn load_item(&mut self, _pack: Frame, _digest: Digest) -> Option<usize> {
+        None
+    }
+
+    /// The same for the item that begins in `pack` and ends in `next`.
+    fn load_split_item(&mut self, _pack: Frame, _next: Frame, _digest: Digest) -> Option<usize> {
         None
     }
 

@@ -242,6 +242,18 @@ impl Host for Machine {
             .with_frame_mut(pack.0, |pack| self.packer.store(pack, offset));
     }
 
+    fn store_split_item(&mut self, pack: Frame, offset: usize, next: Frame) -> Option<usize> {
+        self.store_item(pack, offset);
+        let store = |next: &mut _| self.packer.store_rest(next, PAGE_SIZE - offset);
+        Some(self.arena.with_frame_mut(next.0, store))
+    }
+
+    fn load_split_item(&mut self, pack: Frame, next: Frame, digest: Digest) -> Option<usize> {
+        let (arena, packer) = (&self.arena, &mut self.packer);
+        let loaded = arena.with_frame(pack.0, |pack| packer.load_start(pack, digest))?;
+        arena.with_frame(next.0, |next| packer.load_rest(next, digest, loaded))
+    }
+
     fn load_item(&mut self, pack: Frame, digest: Digest) -> Option<usize> {
         self.arena
             .with_frame(pack.0, |pack| self.packer.load(pack, digest))

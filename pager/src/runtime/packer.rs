@@ -3,6 +3,9 @@
 //! ```text
 //! item: │ its length (2) │ the start of the page's digest (8) │ the page as an LZ4 block │
 //! ```
+//! The last item may be longer than its pack. Its rest is then the next pack's first item, whose
+//! header has the digest inverted.
+//!
 //! A pack may come from a damaged device, so no length in it is trusted.
 
 use hybridswap_core::PAGE_SIZE;
@@ -36,32 +39,81 @@ impl Packer {
         Some(self.length)
     }
 
+    /// Stores as much of the item as fits.
     pub fn store(&self, pack: &mut Page, offset: usize) {
         if offset == 0 {
             // The frame still holds some program's page.
             pack.fill(0);
         }
-        pack[offset..][..self.length].copy_from_slice(&self.buffer[..self.length]);
+        let length = self.length.min(PAGE_SIZE - offset);
+        pack[offset..][..length].copy_from_slice(&self.buffer[..length]);
+    }
+
+    /// Begins a pack with what follows the item's first `stored` bytes. Returns the size of that.
+    pub fn store_rest(&self, pack: &mut Page, stored: usize) -> usize {
+        let rest = &self.buffer[stored..self.length];
+        let length = HEADER_BYTES + rest.len();
+        pack[..LENGTH_BYTES].copy_from_slice(&length.to_le_bytes()[..LENGTH_BYTES]);
+        for (byte, tag) in pack[LENGTH_BYTES..HEADER_BYTES]
+            .iter_mut()
+            .zip(&self.buffer[LENGTH_BYTES..])
+        {
+            *byte = !tag;
+        }
+        pack[HEADER_BYTES..length].copy_from_slice(rest);
+        pack[length..].fill(0);
+        length
     }
 
     pub fn load(&mut self, pack: &Page, digest: Digest) -> Option<usize> {
-        let mut rest = &pack[..];
-        loop {
-            let length = usize::from(u16::from_le_bytes(*rest.first_chunk()?));
-            let (item, after) = rest.split_at_checked(length)?;
-            if item.get(LENGTH_BYTES..HEADER_BYTES)? == tag(&digest) {
-                self.buffer[..length].copy_from_slice(item);
-                self.length = length;
-                return Some(length);
-            }
-            rest = after;
+        let is_it =
+            |&(item, length): &(&[u8], usize)| item.len() == length && has_tag(item, digest);
+        let (item, length) = items(pack).find(is_it)?;
+        self.buffer[..length].copy_from_slice(item);
+        self.length = length;
+        Some(length)
+    }
+
+    /// Loads what the pack has of its split item, and returns the size of that.
+    pub fn load_start(&mut self, pack: &Page, digest: Digest) -> Option<usize> {
+        let (start, length) = items(pack).last()?;
+        if !has_tag(start, digest) || !(start.len() + 1..=PAGE_SIZE).contains(&length) {
+            return None;
         }
+        self.buffer[..start.len()].copy_from_slice(start);
+        self.length = length;
+        Some(start.len())
+    }
+
+    /// Completes an item of which `loaded` bytes are there.
+    pub fn load_rest(&mut self, pack: &Page, digest: Digest, loaded: usize) -> Option<usize> {
+        let (item, _) = items(pack).next()?;
+        let (rest, missing) = (&item[HEADER_BYTES..], &mut self.buffer[loaded..self.length]);
+        if !has_tag(item, Digest(digest.0.map(|byte| !byte))) || rest.len() != missing.len() {
+            return None;
+        }
+        missing.copy_from_slice(rest);
+        Some(self.length)
     }
 
     pub fn decompress(&self, page: &mut Page) -> bool {
         let body = &self.buffer[HEADER_BYTES..self.length];
         block::decompress_into(body, page).is_ok_and(|bytes| bytes == PAGE_SIZE)
     }
+}
+
+/// What the pack has of each item, which is at least its header, and the item's whole length.
+fn items(pack: &Page) -> impl Iterator<Item = (&[u8], usize)> {
+    let mut rest = &pack[..];
+    std::iter::from_fn(move || {
+        let length = usize::from(u16::from_le_bytes(*rest.first_chunk()?));
+        let item = rest.split_off(..length.min(rest.len()))?;
+        (item.len() >= HEADER_BYTES).then_some((item, length))
+    })
+}
+
+fn has_tag(item: &[u8], digest: Digest) -> bool {
+    item[LENGTH_BYTES..HEADER_BYTES] == *tag(&digest)
 }
 
 fn tag(digest: &Digest) -> &[u8] {
@@ -96,6 +148,50 @@ mod tests {
             assert_eq!(found, page(number));
         }
         assert_eq!(packer.load(&pack, Digest([4; 16])), None);
+    }
+
+    /// A pack in which page 5 has only `room` bytes, and the next.
+    fn split(room: usize) -> [Page; 2] {
+        let (mut packer, mut packs) = (Packer::new(), [[9; PAGE_SIZE]; 2]);
+        let offset = PAGE_SIZE - room;
+        packs[0][..LENGTH_BYTES].copy_from_slice(&offset.to_le_bytes()[..LENGTH_BYTES]);
+        packer.compress(&page(5), Digest([5; 16]));
+        packer.store(&mut packs[0], offset);
+        let used = packer.store_rest(&mut packs[1], room);
+        assert!(packs[1][used..].iter().all(|&byte| byte == 0));
+        packer.compress(&page(6), Digest([6; 16]));
+        packer.store(&mut packs[1], used);
+        packs
+    }
+
+    fn load_split([pack, next]: &[Page; 2], number: u8) -> Option<Page> {
+        let (mut packer, digest, mut found) = (Packer::new(), Digest([number; 16]), [0; _]);
+        let loaded = packer.load_start(pack, digest)?;
+        packer.load_rest(next, digest, loaded)?;
+        packer.decompress(&mut found).then_some(found)
+    }
+
+    #[test]
+    fn an_item_may_be_split_anywhere_after_its_header() {
+        let size = Packer::new().compress(&page(5), Digest([5; 16])).unwrap();
+        for packs in (HEADER_BYTES..size).map(split) {
+            assert_eq!(load_split(&packs, 5), Some(page(5)));
+            assert_eq!(load_split(&packs, 6), None);
+            assert_eq!(Packer::new().load(&packs[0], Digest([5; 16])), None);
+            assert_eq!(Packer::new().load(&packs[1], Digest([5; 16])), None);
+            assert!(Packer::new().load(&packs[1], Digest([6; 16])).is_some());
+        }
+    }
+
+    #[test]
+    fn a_damaged_length_hides_a_split_item() {
+        for (pack, offset) in [(0, 0), (0, PAGE_SIZE - 64), (1, 0)] {
+            for length in [0, 1, 9, 10, 64, 4096, 4097, u16::MAX] {
+                let mut packs = split(64);
+                packs[pack][offset..][..LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+                assert_eq!(load_split(&packs, 5), None);
+            }
+        }
     }
 
     #[test]

@@ -13,7 +13,7 @@ impl Store {
     /// slots that others hold.
     pub fn audit(&self, frames: impl Iterator<Item = Frame>, slots: impl Iterator<Item = Slot>) {
         let mut total = Census::default();
-        let mut frames: Vec<_> = frames.collect();
+        let mut frames: Vec<_> = frames.chain(self.packs.frames()).collect();
         let mut slots: Vec<_> = slots.chain(self.swap.homes().values().copied()).collect();
         for (process, space) in self.spaces.iter() {
             let (mut census, mut out) = (Census::default(), [0; 2]);
@@ -22,12 +22,12 @@ impl Store {
                 let page = &self.pages[id];
                 census.change(State::Absent, page.state());
                 total.change(State::Absent, page.state());
-                frames.extend(page.frame());
-                if page.state() == State::Packed {
-                    assert!(self.packs.members(page.held_frame()).contains(&id));
+                match page.state() {
+                    State::Packed => _ = self.packs_of(id),
+                    _ => frames.extend(page.frame()),
                 }
                 if let Some(tier) = self.swap.tier(page.slot) {
-                    slots.push(page.slot);
+                    slots.extend(page.slots());
                     out[tier as usize] += usize::from(page.state() == State::Out);
                 } else {
                     let needs_slot = [State::Out, State::Reading, State::Prefetched];
@@ -42,7 +42,8 @@ impl Store {
         assert_eq!(total, self.census);
         self.audit_queue(&self.inactive, State::Inactive, &total);
         self.audit_queue(&self.prefetched, State::Prefetched, &total);
-        assert_eq!(self.packs.pages(), total[State::Packed]);
+        let packed = self.packs.frames().map(|own| self.packs.members(own).len());
+        assert_eq!(packed.sum::<usize>(), total[State::Packed]);
         self.audit_holders(&frames, &slots);
     }
 

@@ -17,6 +17,8 @@ use crate::swap::Meter;
 
 /// Fewer pages do not repay a take's fixed costs.
 const NARROW_BATCH: usize = 64;
+/// A chain of packs wastes half an item at its end, and is placed as one.
+const LONGEST_CHAIN: usize = 16;
 
 pub(crate) struct Budget {
     total: usize,
@@ -98,6 +100,15 @@ impl Budget {
     /// The most frames that hold compressed pages, those being written aside.
     pub fn packs(&self) -> usize {
         self.packs
+    }
+
+    /// Packs in one write.
+    pub fn pack_batch(&self) -> usize {
+        self.batch.min(self.packs / 8).max(1)
+    }
+
+    pub fn longest_chain(&self) -> usize {
+        self.pack_batch().min(LONGEST_CHAIN)
     }
 
     /// The most pages that can be on their way to the devices.

@@ -33,7 +33,7 @@ pub(crate) enum State {
     Prefetched,
     /// Its frame is being filled from its slot.
     Reading,
-    /// Compressed, in the pack that is its frame.
+    /// Compressed, as an item of a pack.
     Packed,
     /// Only in its slot.
     Out,
@@ -205,6 +205,8 @@ bitflags::bitflags! {
     pub(super) struct Form: u8 {
         /// Its slot holds a pack, of which it is one item.
         const SLOT_IS_PACK = 1;
+        /// That item ends in the next slot, which the page holds too.
+        const SLOT_IS_SPLIT = 1 << 1;
     }
 }
 
@@ -266,7 +268,7 @@ impl Page {
         }
     }
 
-    /// The frame that it holds, if its state has one.
+    /// The frame that it holds, or the pack in which its item begins.
     #[inline]
     pub fn frame(&self) -> Option<Frame> {
         match self.place {
@@ -303,6 +305,20 @@ impl Page {
 
     pub fn slot_is_pack(&self) -> bool {
         self.form.contains(Form::SLOT_IS_PACK)
+    }
+
+    /// The slot in which its item ends, if that is split.
+    #[inline]
+    pub fn second_slot(&self) -> Option<Slot> {
+        self.form
+            .contains(Form::SLOT_IS_SPLIT)
+            .then(|| self.slot.offset(1))?
+    }
+
+    /// The slots that it holds.
+    pub(super) fn slots(&self) -> impl Iterator<Item = Slot> + use<> {
+        let first = Some(self.slot).filter(|&slot| slot != Slot::NONE);
+        first.into_iter().chain(self.second_slot())
     }
 
     /// When it was last mapped.

@@ -87,18 +87,16 @@ impl Store {
             State::Writing => (State::Inactive, page.frame()),
             state => (state, page.frame()),
         };
-        if page.slot != Slot::NONE {
-            self.swap.share(page.slot);
-        }
+        page.slots().for_each(|slot| self.swap.share(slot));
         let record = self.pages.record(copy);
         *record = page;
         record.place = Place::Absent;
         let Some(frame) = frame else {
             return self.set_state(copy, state);
         };
-        self.frames.share(frame);
-        if state == State::Packed {
-            self.packs.share_item(frame, original, copy);
+        match state {
+            State::Packed => self.packs.share_item(frame, original, copy),
+            _ => self.frames.share(frame),
         }
         self.set_state_in(copy, state, frame);
     }

@@ -176,7 +176,7 @@ impl Store {
     fn change(&mut self, id: PageId, to: State, frame: Option<Frame>) {
         let space = &mut self.spaces[self.pages.process(id)];
         let page = &self.pages[id];
-        let (from, held, slot) = (page.state(), page.frame(), page.slot);
+        let (from, mut held, slot) = (page.state(), page.frame(), page.slot);
         self.census.change(from, to);
         space.census.change(from, to);
         let tier = || self.swap.tier(slot).map_or(0, |tier| tier as usize);
@@ -187,9 +187,10 @@ impl Store {
             State::Inactive => self.inactive.remove(&mut self.pages, id),
             State::Prefetched => self.prefetched.remove(&mut self.pages, id),
             State::Out => space.out[tier()] -= 1,
-            State::Packed => self
-                .packs
-                .leave(held.expect("a packed page has a pack"), id),
+            State::Packed => {
+                let pack = held.take().expect("a packed page has a pack");
+                self.packs.leave(pack, id, |frame| self.frames.free(frame));
+            }
             _ => {}
         }
         let page = self.pages.record(id);
@@ -271,11 +272,9 @@ impl Store {
     /// Forgets the copies of a page that is not out.
     pub fn free_slot(&mut self, id: PageId) {
         let page = self.pages.record(id);
-        let slot = std::mem::replace(&mut page.slot, Slot::NONE);
-        page.form.remove(Form::SLOT_IS_PACK);
-        if slot != Slot::NONE {
-            self.swap.free(slot);
-        }
+        page.slots().for_each(|slot| self.swap.free(slot));
+        page.slot = Slot::NONE;
+        page.form.remove(Form::SLOT_IS_PACK | Form::SLOT_IS_SPLIT);
         self.swap.free_home(id);
     }
 
@@ -343,27 +342,59 @@ impl Store {
 
 /// Compressed pages.
 impl Store {
-    /// Puts the host's present item into a pack, as the page's only copy.
-    pub fn pack(&mut self, host: &mut impl Host, id: PageId, size: usize) {
-        // This frees the page's frame first, so a new pack needs no more memory.
-        self.set_state(id, State::Absent);
-        let pack = self.packs.best_fit(size);
-        let pack = pack.inspect(|&pack| self.frames.share(pack));
-        let pack = pack.unwrap_or_else(|| {
-            let frame = self.frames.allocate();
-            self.packs.start(frame);
-            frame
-        });
-        host.store_item(pack, self.packs.append(pack, id, size));
-        self.set_state_in(id, State::Packed, pack);
+    /// Puts the host's present item into a pack, as the only copy of these pages.
+    pub fn pack(&mut self, host: &mut impl Host, ids: &[PageId], size: usize, chain: usize) {
+        // This frees their frame first, so a new pack needs no more memory.
+        ids.iter().for_each(|&id| self.set_state(id, State::Absent));
+        let pack = self
+            .packs
+            .append(host, ids[0], size, chain, || self.frames.allocate());
+        (ids[1..].iter()).for_each(|&id| self.packs.share_item(pack, ids[0], id));
+        (ids.iter()).for_each(|&id| self.set_state_in(id, State::Packed, pack));
     }
 
-    /// Decompresses a page from `pack`, and says whether that gave its bytes.
-    pub fn unpack(&self, host: &mut impl Host, id: PageId, pack: Frame, into: Frame) -> bool {
-        let digest = self.pages[id].digest;
-        host.load_item(pack, digest).is_some()
+    /// Moves packed pages to the end of the log. Returns those whose items are damaged.
+    pub fn repack(&mut self, host: &mut impl Host, ids: &[PageId], chain: usize) -> Vec<PageId> {
+        let is_one_item = |a: &PageId, b: &PageId| self.pages[*a].digest == self.pages[*b].digest;
+        let mut lost = Vec::new();
+        for ids in ids.chunk_by(is_one_item).collect::<Vec<_>>() {
+            match self.load_item(host, ids[0], self.packs_of(ids[0])) {
+                Some(size) => self.pack(host, ids, size, chain),
+                None => lost.extend(ids),
+            }
+        }
+        lost
+    }
+
+    /// Where a packed page's item begins, and where it ends if it is split.
+    pub fn packs_of(&self, id: PageId) -> (Frame, Option<Frame>) {
+        let pack = self.pages[id].held_frame();
+        (pack, self.packs.rest_of(pack, id))
+    }
+
+    fn load_item(
+        &self,
+        host: &mut impl Host,
+        id: PageId,
+        packs: (Frame, Option<Frame>),
+    ) -> Option<usize> {
+        match packs {
+            (pack, None) => host.load_item(pack, self.pages[id].digest),
+            (pack, Some(next)) => host.load_split_item(pack, next, self.pages[id].digest),
+        }
+    }
+
+    /// Decompresses a page from one pack or two, and says whether that gave its bytes.
+    pub fn unpack(
+        &self,
+        host: &mut impl Host,
+        id: PageId,
+        packs: (Frame, Option<Frame>),
+        into: Frame,
+    ) -> bool {
+        self.load_item(host, id, packs).is_some()
             && host.decompress(into)
-            && host.inspect(into) == Content::Data(digest)
+            && host.inspect(into) == Content::Data(self.pages[id].digest)
     }
 
     /// The pack takes no more items, and no longer waits to be written.
@@ -371,19 +402,33 @@ impl Store {
         self.packs.withdraw(pack);
     }
 
-    pub fn finish_pack_write(&mut self, pack: Frame, slot: Slot, succeeded: bool) {
-        if succeeded {
-            for id in self.packs.members(pack) {
-                self.swap.share(slot);
-                self.swap.set_owner(slot, id);
-                let page = self.pages.record(id);
-                page.slot = slot;
-                page.form.insert(Form::SLOT_IS_PACK);
-                self.set_state(id, State::Out);
+    /// Its write has failed.
+    pub fn put_back_pack(&mut self, pack: Frame) {
+        self.packs.put_back(pack);
+    }
+
+    /// A pack has been written to `slot`, and `next` to the slot after it. Returns the pages that
+    /// stay in memory, because their item ends in another pack than that.
+    pub fn note_pack_written(
+        &mut self,
+        pack: Frame,
+        next: Option<Frame>,
+        slot: Slot,
+    ) -> Vec<PageId> {
+        let (is_whole, mut left) = (self.packs.next(pack) == next, Vec::new());
+        for (id, is_split) in self.packs.members(pack) {
+            if is_split && !is_whole {
+                left.push(id);
+                continue;
             }
-        } else {
-            self.packs.put_back(pack);
+            let page = self.pages.record(id);
+            page.slot = slot;
+            page.form.insert(Form::SLOT_IS_PACK);
+            page.form.set(Form::SLOT_IS_SPLIT, is_split);
+            page.slots().for_each(|slot| self.swap.share(slot));
+            self.swap.set_owner(slot, id);
+            self.set_state(id, State::Out);
         }
-        self.swap.free(slot);
+        left
     }
 }

@@ -2,12 +2,12 @@
 //! the rest placed and written.
 
 use super::parts::Parts;
-use super::write::{Obstruction, Writer};
+use super::write::{Obstruction, Writer, repack};
 use crate::bytes;
 use crate::compressed::{Backoff, LARGEST_ITEM};
 use crate::device::Tier;
 use crate::hints::Pattern;
-use crate::host::{Failure, Host};
+use crate::host::Host;
 use crate::ids::{PageId, ProcessId};
 use crate::memory::{History, State};
 use crate::placement::{Situation, Tiers, Victim};
@@ -51,7 +51,8 @@ impl Evictor {
         if parts.budget.packs() > 0 {
             sequence.retain(|victim| !self.compress(parts, host, process, victim));
         }
-        if self.place_and_write(parts, host, &mut sequence) {
+        if self.place(parts, &mut sequence) {
+            self.writer.write(parts, host, &mut sequence);
             drop_unchanged(parts, process, &sequence);
         }
         true
@@ -62,7 +63,19 @@ impl Evictor {
             return false;
         }
         let mut sequence = cut_packs(parts, host);
-        self.place_and_write(parts, host, &mut sequence);
+        let order: Vec<_> = sequence.iter().map(|victim| victim.id).collect();
+        if self.place(parts, &mut sequence) {
+            // A chain stays in its order, and on one device.
+            sequence.sort_by_key(|victim| order.iter().position(|&id| id == victim.id));
+            for index in 1..sequence.len() {
+                let [last, own] =
+                    [index - 1, index].map(|at| parts.store[sequence[at].id].held_frame());
+                if parts.store.packs().next(last) == Some(own) {
+                    sequence[index].target = sequence[index - 1].target;
+                }
+            }
+            self.writer.write(parts, host, &mut sequence);
+        }
         true
     }
 
@@ -109,17 +122,14 @@ impl Evictor {
         counters.evicted_bytes += bytes(1);
         counters.compressed_bytes += bytes(1);
         parts.store.count_evictions(process, 1);
-        parts.store.pack(host, victim.id, size);
+        parts
+            .store
+            .pack(host, &[victim.id], size, parts.budget.longest_chain());
         true
     }
 
-    /// Says whether it did, and did not have to wait.
-    fn place_and_write(
-        &mut self,
-        parts: &mut Parts,
-        host: &mut impl Host,
-        sequence: &mut [Victim],
-    ) -> bool {
+    /// Says whether the sequence can be written now.
+    fn place(&mut self, parts: &mut Parts, sequence: &mut [Victim]) -> bool {
         if sequence.is_empty() || self.writer.must_wait(parts, sequence) {
             return false;
         }
@@ -137,7 +147,6 @@ impl Evictor {
             tiers: Tiers::new(&parts.store, &parts.budget, now),
         };
         parts.placer.place(sequence, &situation);
-        self.writer.write(parts, host, sequence);
         true
     }
 }
@@ -167,19 +176,22 @@ pub(super) fn victim(parts: &Parts, id: PageId) -> Victim {
 
 /// The oldest packs, each as one of its pages. Sparse ones are compacted instead.
 fn cut_packs(parts: &mut Parts, host: &mut impl Host) -> Vec<Victim> {
-    let count = parts.budget.batch().min(parts.budget.packs() / 8).max(1);
-    let oldest: Vec<_> = parts.store.packs().oldest().take(count).collect();
+    let count = parts.budget.pack_batch();
     let mut sequence = Vec::new();
-    for (pack, is_sparse) in oldest {
-        let members = parts.store.packs().members(pack);
-        if is_sparse && parts.budget.frame_room(&parts.store) > 0 {
+    // Compacting frees packs and starts others, so each is judged before any changes.
+    let packs = parts.store.packs();
+    let judge = |pack| (pack, packs.is_sparse(pack), packs.members(pack));
+    for (pack, is_sparse, members) in packs
+        .oldest(count)
+        .into_iter()
+        .map(judge)
+        .collect::<Vec<_>>()
+    {
+        let members: Vec<_> = members.into_iter().map(|(id, _)| id).collect();
+        // Its items and the rest of its last may fill two new packs before it is free.
+        if members.is_empty() || (is_sparse && parts.budget.frame_room(&parts.store) >= 2) {
             parts.store.withdraw_pack(pack);
-            for id in members {
-                match host.load_item(pack, parts.store[id].digest()) {
-                    Some(size) => parts.store.pack(host, id, size),
-                    None => (parts.accounts).fail(parts.store.pages().process(id), Failure::Lost),
-                }
-            }
+            repack(parts, host, &members);
         } else {
             sequence.push(victim(parts, members[0]));
         }

@@ -140,7 +140,7 @@ fn map_run(parts: &mut Parts, host: &mut impl Host, process: ProcessId, run: &[P
 fn build(store: &Store, host: &mut impl Host, id: PageId, into: Frame) -> bool {
     let page = &store[id];
     if page.state() == State::Packed {
-        return store.unpack(host, id, page.held_frame(), into);
+        return store.unpack(host, id, store.packs_of(id), into);
     }
     host.fill(into, page.word());
     true

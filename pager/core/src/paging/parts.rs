@@ -49,7 +49,7 @@ pub(crate) enum Purpose {
 }
 
 pub(crate) struct Read {
-    /// The page in each frame.
+    /// The page in each frame. One frame more has the rest of a split item.
     pub(super) pages: Vec<PageId>,
     pub(super) riders: Vec<Rider>,
     pub(super) attempt: u8,
@@ -59,7 +59,8 @@ pub(crate) struct Read {
 pub(super) struct Rider {
     pub id: PageId,
     pub frame: Frame,
-    pub pack: Frame,
+    /// Which of the request's frames that pack is.
+    pub pack: usize,
 }
 
 /// A page's bytes on their way to another device. It holds the frame.

@@ -3,7 +3,7 @@
 use super::parts::{Parts, Purpose};
 use crate::bytes;
 use crate::device::{Direction, Tier};
-use crate::host::{Host, MAX_BATCH_PAGES};
+use crate::host::{Failure, Host, MAX_BATCH_PAGES};
 use crate::ids::{Frame, PageId, Slot};
 use crate::memory::State;
 use crate::placement::Victim;
@@ -167,10 +167,31 @@ pub(crate) fn finish_write(
     }
 }
 
+/// The request has let go of the packs, so a page that has to stay in memory needs no new frame.
 pub(crate) fn finish_pack_write(
     parts: &mut Parts,
-    written: impl Iterator<Item = (Frame, Slot)>,
+    host: &mut impl Host,
+    packs: &[Frame],
+    slots: impl Iterator<Item = Slot>,
     succeeded: bool,
 ) {
-    written.for_each(|(pack, slot)| parts.store.finish_pack_write(pack, slot, succeeded));
+    let (store, mut left) = (&mut parts.store, Vec::new());
+    for (index, slot) in slots.enumerate() {
+        let (pack, next) = (packs[index], packs.get(index + 1).copied());
+        match succeeded {
+            true => left.extend(store.note_pack_written(pack, next, slot)),
+            false => store.put_back_pack(pack),
+        }
+        store.swap_mut().free(slot);
+    }
+    repack(parts, host, &left);
+}
+
+/// Moves packed pages to the end of the log.
+pub(super) fn repack(parts: &mut Parts, host: &mut impl Host, ids: &[PageId]) {
+    for lost in parts.store.repack(host, ids, parts.budget.longest_chain()) {
+        parts
+            .accounts
+            .fail(parts.store.pages().process(lost), Failure::Lost);
+    }
 }

@@ -133,7 +133,10 @@ impl Pool {
                 paging::finish_read(parts, host, &read, frames, succeeded, is_demanded);
             }
             Purpose::Write(pages) => paging::finish_write(parts, &pages, written, succeeded),
-            Purpose::WritePacks => paging::finish_pack_write(parts, written, succeeded),
+            Purpose::WritePacks => {
+                (frames.iter()).for_each(|&frame| parts.store.frames_mut().free(frame));
+                return paging::finish_pack_write(parts, host, frames, slots, succeeded);
+            }
             Purpose::Migration(loads) => {
                 let (transfers, loads) =
                     (self.migration.transfers_mut(), loads.into_iter().zip(slots));

@@ -1,7 +1,6 @@
 //! The devices together: which gets the next write, and who holds each slot.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 
 use super::health::Health;
 use super::meter::Meter;
@@ -59,8 +58,6 @@ impl Device {
 
 pub(crate) struct Swap {
     devices: Vec<Device>,
-    /// For each slot that forked pages share, how many do beyond the first.
-    sharers: HashMap<Slot, u32>,
     /// The copies on the disk of pages that are on the SSD. Going back to one takes no I/O.
     homes: HashMap<PageId, Slot>,
     /// Since when nothing could go on for want of a device that works.
@@ -82,7 +79,6 @@ impl Swap {
         };
         Self {
             devices: specs.iter().map(device).collect(),
-            sharers: HashMap::new(),
             homes: HashMap::new(),
             blocked_since: None,
         }
@@ -178,25 +174,15 @@ impl Swap {
     }
 
     pub fn share(&mut self, slot: Slot) {
-        *self.sharers.entry(slot).or_default() += 1;
+        self.devices[slot.device()].slots.share(slot.index());
     }
 
     /// How many pages and writes hold the slot.
     pub fn holders(&self, slot: Slot) -> u32 {
-        let first = u32::from(self.owner(slot) != PageId::NONE);
-        first + self.sharers.get(&slot).unwrap_or(&0)
+        self.devices[slot.device()].slots.holders(slot.index())
     }
 
     pub fn free(&mut self, slot: Slot) {
-        if !self.sharers.is_empty()
-            && let Entry::Occupied(mut sharers) = self.sharers.entry(slot)
-        {
-            *sharers.get_mut() -= 1;
-            if *sharers.get() == 0 {
-                sharers.remove();
-            }
-            return;
-        }
         self.devices[slot.device()].slots.free(slot.index());
     }
 

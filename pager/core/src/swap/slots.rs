@@ -20,6 +20,8 @@ const SPARE_EXTENTS: usize = 128;
 struct Extent {
     /// The page in each slot. Empty while the extent is free.
     owners: Box<[PageId]>,
+    /// How many hold each slot beyond the first. Empty until one is shared.
+    sharers: Box<[u32]>,
     used: u32,
 }
 
@@ -84,13 +86,36 @@ impl Slots {
         Some(start..end)
     }
 
+    pub fn share(&mut self, slot: u32) {
+        let sharers = &mut self.extent(slot).sharers;
+        if sharers.is_empty() {
+            *sharers = vec![0; EXTENT_SLOTS as usize].into();
+        }
+        sharers[(slot % EXTENT_SLOTS) as usize] += 1;
+    }
+
+    pub fn holders(&self, slot: u32) -> u32 {
+        let extent = self.extents.get((slot / EXTENT_SLOTS) as usize);
+        let sharers = extent.and_then(|own| own.sharers.get((slot % EXTENT_SLOTS) as usize));
+        u32::from(self.owner(slot) != PageId::NONE) + sharers.unwrap_or(&0)
+    }
+
+    /// Lets go of one hold.
     pub fn free(&mut self, slot: u32) {
+        let sharers = self
+            .extent(slot)
+            .sharers
+            .get_mut((slot % EXTENT_SLOTS) as usize);
+        if let Some(sharers @ 1..) = sharers {
+            *sharers -= 1;
+            return;
+        }
         self.set_owner(slot, PageId::NONE);
         self.used -= 1;
         let extent = self.extent(slot);
         extent.used -= 1;
         if extent.used == 0 {
-            extent.owners = Box::default();
+            *extent = Extent::default();
             self.free.insert(slot / EXTENT_SLOTS);
         }
     }

@@ -3,12 +3,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hybridswap_core::Nanos;
 use hybridswap_core::device::{DeviceSpec, Direction};
 use hybridswap_core::host::{
     Content, Failure, Host, Io, MAX_BATCH_PAGES, Mapped, Obstacle, Taken, Warning,
 };
 use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, ProcessId};
+use hybridswap_core::{Nanos, PAGE_SIZE};
 
 /// Values below this stand for a page filled with that word.
 pub const FIRST_DATA: u64 = 4;
@@ -51,6 +51,14 @@ pub struct Request {
     urgent: bool,
 }
 
+/// An item, or one of its two parts, with the bytes that it takes.
+#[derive(Clone, Copy, PartialEq)]
+enum Piece {
+    Whole(u64),
+    Start(u64),
+    Rest(u64, usize),
+}
+
 pub enum Due {
     Io(IoId),
     Take(ProcessId),
@@ -64,7 +72,7 @@ pub struct Machine {
     pub warnings: Vec<Warning>,
     frames: BTreeMap<Frame, u64>,
     /// A pack is the word `FIRST_PACK + i`, and entry `i` lists its items.
-    packs: Vec<Vec<u64>>,
+    packs: Vec<Vec<Piece>>,
     item: u64,
     specs: Vec<DeviceSpec>,
     slots: BTreeMap<(usize, u32), u64>,
@@ -193,9 +201,26 @@ impl Machine {
         !failed
     }
 
-    fn items(&self, pack: Frame) -> Option<&Vec<u64>> {
+    fn items(&self, pack: Frame) -> Option<&Vec<Piece>> {
         let index = self.frames[&pack].checked_sub(FIRST_PACK)?;
         self.packs.get(usize::try_from(index).ok()?)
+    }
+
+    fn store(&mut self, pack: Frame, offset: usize, piece: Piece) {
+        let mut pieces = match offset {
+            0 => Vec::new(),
+            _ => self.items(pack).expect("a pack").clone(),
+        };
+        let size = |piece: &Piece| match *piece {
+            Piece::Whole(item) => item_size(item),
+            Piece::Start(_) => panic!("the pack is full"),
+            Piece::Rest(_, size) => size,
+        };
+        assert_eq!(offset, pieces.iter().map(size).sum());
+        pieces.push(piece);
+        self.frames
+            .insert(pack, FIRST_PACK + self.packs.len() as u64);
+        self.packs.push(pieces);
     }
 
     fn map_values(&mut self, process: ProcessId, first: PageNumber, values: &[u64]) -> Mapped {
@@ -285,23 +310,35 @@ impl Host for Machine {
     }
 
     fn store_item(&mut self, pack: Frame, offset: usize) {
-        let mut items = match offset {
-            0 => Vec::new(),
-            _ => self.items(pack).expect("a pack").clone(),
-        };
-        assert_eq!(offset, items.iter().copied().map(item_size).sum());
-        assert!(offset + item_size(self.item) <= hybridswap_core::PAGE_SIZE);
-        items.push(self.item);
-        self.frames
-            .insert(pack, FIRST_PACK + self.packs.len() as u64);
-        self.packs.push(items);
+        assert!(offset + item_size(self.item) <= PAGE_SIZE);
+        self.store(pack, offset, Piece::Whole(self.item));
+    }
+
+    fn store_split_item(&mut self, pack: Frame, offset: usize, next: Frame) -> Option<usize> {
+        // Now and then, as a host that splits nothing.
+        let rest = (!self.chance(0.02)).then(|| offset + item_size(self.item) - PAGE_SIZE)?;
+        self.store(pack, offset, Piece::Start(self.item));
+        self.store(next, 0, Piece::Rest(self.item, rest));
+        Some(rest)
     }
 
     fn load_item(&mut self, pack: Frame, wanted: Digest) -> Option<usize> {
-        self.item = *self
-            .items(pack)?
-            .iter()
-            .find(|&&item| digest(item) == wanted)?;
+        self.item = self.items(pack)?.iter().find_map(|&piece| match piece {
+            Piece::Whole(item) if digest(item) == wanted => Some(item),
+            _ => None,
+        })?;
+        Some(item_size(self.item))
+    }
+
+    fn load_split_item(&mut self, pack: Frame, next: Frame, wanted: Digest) -> Option<usize> {
+        self.item = match (*self.items(pack)?.last()?, self.items(next)?[0]) {
+            (Piece::Start(item), Piece::Rest(rest, _))
+                if item == rest && digest(item) == wanted =>
+            {
+                item
+            }
+            _ => return None,
+        };
         Some(item_size(self.item))
     }
 

@@ -7,7 +7,7 @@ use hybridswap_core::host::{Content, Failure, Host, Io, Mapped, Obstacle, Warnin
 use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, ProcessId};
 use hybridswap_core::model::{self, Model};
 use hybridswap_core::stats::Latency;
-use hybridswap_core::{Nanos, Pool};
+use hybridswap_core::{Nanos, PAGE_SIZE, Pool};
 
 use super::seconds;
 use crate::table::{Table, grown};
@@ -30,6 +30,8 @@ const TAKE_PAGE: Nanos = 500;
 const FILLED: u64 = 0;
 /// The bytes of any pack. Its items are not kept, since a page's digest is its bytes here.
 const PACK: u64 = u64::MAX;
+/// What the live pager puts before the rest of a split item.
+const REST_HEADER_BYTES: usize = 10;
 
 /// Its bytes, whether it is mapped, and whether the program has touched it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -260,6 +262,16 @@ impl Host for Machine {
 
     fn store_item(&mut self, pack: Frame, _: usize) {
         self.fill(pack, PACK);
+    }
+
+    fn store_split_item(&mut self, _: Frame, offset: usize, next: Frame) -> Option<usize> {
+        self.fill(next, PACK);
+        Some(offset + self.item_size? + REST_HEADER_BYTES - PAGE_SIZE)
+    }
+
+    fn load_split_item(&mut self, pack: Frame, next: Frame, digest: Digest) -> Option<usize> {
+        self.load_item(pack, digest)
+            .and(self.load_item(next, digest))
     }
 
     fn load_item(&mut self, pack: Frame, digest: Digest) -> Option<usize> {

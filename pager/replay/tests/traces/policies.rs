@@ -134,6 +134,32 @@ fn lru_misses_all_of_a_loop_of_which_two_queue_keeps_a_part() {
 }
 
 #[test]
+fn pages_of_just_over_half_their_size_take_at_most_58_percent() {
+    let written = |pages: u64, compress_pages: u64| {
+        let setup = Setup {
+            compress_bytes: Some(compress_pages * PAGE_SIZE as u64),
+            compressed_page_bytes: Some(PAGE_SIZE * 10 / 19),
+            has_disk: false,
+            ..setup("hybrid", 8192)
+        };
+        replay(setup, &reads(0..pages)).stats.counters
+    };
+    let in_memory = written(11_600, 4096);
+    assert_eq!(in_memory.ssd.bytes_written, 0);
+    assert!(
+        in_memory.compressed_bytes * 58 / 100 >= 4096 * PAGE_SIZE as u64,
+        "{in_memory:?}"
+    );
+    let on_device = written(100_000, 512);
+    let kept = 512 * PAGE_SIZE as u64;
+    assert!(on_device.compressed_bytes > 90_000 * PAGE_SIZE as u64);
+    assert!(
+        on_device.ssd.bytes_written + kept <= on_device.compressed_bytes * 58 / 100,
+        "{on_device:?}"
+    );
+}
+
+#[test]
 fn full_swap_and_too_little_memory_are_errors() {
     let setup = Setup {
         ssd_bytes: Some(1 << 20),

@@ -8,7 +8,7 @@ use crate::host::Host;
 use crate::ids::{PageId, ProcessId, Tick};
 use crate::memory::{History, State, Store};
 use crate::paging::parts::Parts;
-use crate::paging::read::read_pages;
+use crate::paging::read::{frames_to_read, read_pages};
 use crate::prefetch::{Delivery, Miss, Prefetcher, View};
 
 /// So few pages are read in one request with the page that a thread waits for.
@@ -97,7 +97,7 @@ impl SwapCache {
         id: PageId,
         mut others: Vec<PageId>,
     ) {
-        if parts.budget.frame_room(&parts.store) == 0 {
+        if parts.budget.frame_room(&parts.store) < frames_to_read(&parts.store[id]) {
             return parts.round.starve();
         }
         let (process, mut first) = (parts.store.pages().process(id), vec![id]);

@@ -1,0 +1,8 @@
+//! The tier of compressed pages in memory.
+
+mod backoff;
+mod packs;
+
+pub(crate) use backoff::Backoff;
+pub use packs::LARGEST_ITEM;
+pub(crate) use packs::Packs;

@@ -1,0 +1,242 @@
+//! Compressed pages, as a log of *items* in frames.
+//!
+//! ```text
+//! │ a      b      c│c   d        e│e     f    ·│ g    h   │
+//! └── pack ────────┴── pack ──────┴── pack ────┴── open ──┘
+//! └────────────────── chain ───────────────────┘
+//! ```
+//! A *pack* is one frame, and goes to a device as one slot. An item that does not fit is *split*: it
+//! goes on in the next pack. So packs form *chains*, which are written to consecutive slots. The
+//! host finds an item by its page's digest, so a page needs to remember only its first pack.
+
+use std::collections::{BTreeMap, HashMap};
+
+use crate::PAGE_SIZE;
+use crate::host::Host;
+use crate::ids::{Frame, PageId};
+
+/// A page that compresses no further than this stays as it is.
+pub const LARGEST_ITEM: usize = PAGE_SIZE * 3 / 4;
+/// Less room than this is not worth reading a second slot for, and may not hold an item's header.
+const SMALLEST_PIECE: usize = 64;
+/// A pack is compacted once less than this share of its items' bytes are live.
+const DENSE_PERCENT: usize = 70;
+
+/// A page whose item begins in a pack. Pages that a fork has copied have one item together.
+#[derive(Clone, Copy)]
+struct Member {
+    id: PageId,
+    bytes: u16,
+    is_split: bool,
+}
+
+#[derive(Default)]
+struct Pack {
+    /// In the order of their items.
+    members: Vec<Member>,
+    /// The bytes of all the items that have begun here.
+    stored: usize,
+    /// The pack in which its split item goes on, for as long as that is live.
+    next: Option<Frame>,
+    /// The pack before it has a live item that ends here.
+    holds_rest: bool,
+    serial: u64,
+}
+
+impl Pack {
+    fn index_of(&self, id: PageId) -> usize {
+        let index = self.members.iter().position(|member| member.id == id);
+        index.expect("a packed page is in its pack")
+    }
+
+    fn add(&mut self, id: PageId, bytes: usize, is_split: bool) {
+        self.stored += bytes;
+        let bytes = u16::try_from(bytes).expect("an item is smaller than a page");
+        self.members.push(Member {
+            id,
+            bytes,
+            is_split,
+        });
+    }
+}
+
+/// The pack that takes new items.
+#[derive(Clone, Copy)]
+struct Open {
+    frame: Frame,
+    used: usize,
+    /// The packs of its chain so far.
+    chain: usize,
+}
+
+/// It holds each pack's frame once.
+#[derive(Default)]
+pub(crate) struct Packs {
+    packs: HashMap<Frame, Pack>,
+    /// The packs that are not on their way out, oldest first.
+    waiting: BTreeMap<u64, Frame>,
+    open: Option<Open>,
+    next_serial: u64,
+}
+
+impl Packs {
+    /// All packs, and so the frames that they take.
+    pub fn len(&self) -> usize {
+        self.packs.len()
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    pub fn writing(&self) -> usize {
+        self.packs.len() - self.waiting.len()
+    }
+
+    pub fn frames(&self) -> impl Iterator<Item = Frame> {
+        self.packs.keys().copied()
+    }
+
+    /// Up to `count` of the oldest waiting packs, in whole chains if there are any.
+    pub fn oldest(&self, count: usize) -> Vec<Frame> {
+        let mut oldest: Vec<_> = self.waiting.values().copied().take(count).collect();
+        if let Some(last) = oldest.iter().rposition(|&own| self.next(own).is_none()) {
+            oldest.truncate(last + 1);
+        }
+        oldest
+    }
+
+    /// Whether so many of its pages have left that the others should move closer together.
+    pub fn is_sparse(&self, frame: Frame) -> bool {
+        self.packs.get(&frame).is_none_or(|pack| {
+            let live: usize = pack.members.iter().map(|own| usize::from(own.bytes)).sum();
+            100 * live <= DENSE_PERCENT * pack.stored
+        })
+    }
+
+    /// The pages whose items begin in the pack, and whether each item is split.
+    pub fn members(&self, frame: Frame) -> Vec<(PageId, bool)> {
+        let members = self.packs.get(&frame).map_or(&[][..], |pack| &pack.members);
+        members.iter().map(|own| (own.id, own.is_split)).collect()
+    }
+
+    /// The pack after this one in its chain.
+    pub fn next(&self, frame: Frame) -> Option<Frame> {
+        self.packs.get(&frame)?.next
+    }
+
+    /// The pack in which the page's item ends, if it is split.
+    pub fn rest_of(&self, frame: Frame, id: PageId) -> Option<Frame> {
+        let pack = &self.packs[&frame];
+        pack.next
+            .filter(|_| pack.members[pack.index_of(id)].is_split)
+    }
+
+    /// Stores the host's present item for a page, and returns the pack in which it begins.
+    pub fn append(
+        &mut self,
+        host: &mut impl Host,
+        id: PageId,
+        bytes: usize,
+        longest_chain: usize,
+        allocate: impl FnOnce() -> Frame,
+    ) -> Frame {
+        if let Some(open) = self
+            .open
+            .as_mut()
+            .filter(|own| own.used + bytes <= PAGE_SIZE)
+        {
+            let frame = open.frame;
+            host.store_item(frame, open.used);
+            open.used += bytes;
+            self.pack(frame).add(id, bytes, false);
+            return frame;
+        }
+        let frame = allocate();
+        self.start(frame);
+        if let Some(last) = self.open
+            && last.chain < longest_chain
+            && last.used + SMALLEST_PIECE <= PAGE_SIZE
+            && let Some(used) = host.store_split_item(last.frame, last.used, frame)
+        {
+            let chain = last.chain + 1;
+            self.open = Some(Open { frame, used, chain });
+            self.pack(frame).holds_rest = true;
+            self.pack(last.frame).next = Some(frame);
+            self.pack(last.frame).add(id, bytes, true);
+            return last.frame;
+        }
+        host.store_item(frame, 0);
+        self.open = Some(Open {
+            frame,
+            used: bytes,
+            chain: 1,
+        });
+        self.pack(frame).add(id, bytes, false);
+        frame
+    }
+
+    fn start(&mut self, frame: Frame) {
+        let serial = self.next_serial;
+        self.next_serial += 1;
+        self.waiting.insert(serial, frame);
+        self.packs.insert(
+            frame,
+            Pack {
+                serial,
+                ..Pack::default()
+            },
+        );
+    }
+
+    /// A page's item serves its copy too.
+    pub fn share_item(&mut self, frame: Frame, original: PageId, id: PageId) {
+        let pack = self.pack(frame);
+        let index = pack.index_of(original);
+        pack.members.insert(
+            index,
+            Member {
+                id,
+                ..pack.members[index]
+            },
+        );
+    }
+
+    /// `free` gets the frames that hold nothing any more.
+    pub fn leave(&mut self, frame: Frame, id: PageId, mut free: impl FnMut(Frame)) {
+        let pack = self.pack(frame);
+        pack.members.remove(pack.index_of(id));
+        let has_split = pack.members.last().is_some_and(|last| last.is_split);
+        let next = pack.next.take_if(|_| !has_split);
+        if let Some(next) = next {
+            self.pack(next).holds_rest = false;
+        }
+        for frame in std::iter::once(frame).chain(next) {
+            let pack = &self.packs[&frame];
+            if pack.members.is_empty() && !pack.holds_rest {
+                self.withdraw(frame);
+                self.packs.remove(&frame);
+                free(frame);
+            }
+        }
+    }
+
+    /// The pack takes no more items, and no longer waits to be written.
+    pub fn withdraw(&mut self, frame: Frame) {
+        self.open.take_if(|open| open.frame == frame);
+        if let Some(pack) = self.packs.get(&frame) {
+            self.waiting.remove(&pack.serial);
+        }
+    }
+
+    /// Its write has failed.
+    pub fn put_back(&mut self, frame: Frame) {
+        if let Some(pack) = self.packs.get(&frame) {
+            self.waiting.insert(pack.serial, frame);
+        }
+    }
+
+    fn pack(&mut self, frame: Frame) -> &mut Pack {
+        (self.packs.get_mut(&frame)).expect("a packed page has a pack")
+    }
+}
