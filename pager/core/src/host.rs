@@ -2,7 +2,7 @@
 
 use crate::Nanos;
 use crate::device::Direction;
-use crate::ids::{Digest, Frame, IoId, PageNumber, ProcessId};
+use crate::ids::{Digest, Frame, IoId, PageNumber, PageRange, ProcessId};
 
 /// No take, mapping or request has more pages than this.
 pub const MAX_BATCH_PAGES: usize = 256;
@@ -26,6 +26,16 @@ pub trait Host {
 
     /// Lets the threads that wait for a page try again.
     fn wake(&mut self, process: ProcessId, page: PageNumber);
+
+    /// Makes each write to the mapped pages of the range wait, and be reported through
+    /// [`Pool::write_fault`](crate::Pool::write_fault). A child that the process forks inherits
+    /// that. Returns whether it could: if not, a fork counts the pages twice.
+    fn write_protect(&mut self, _process: ProcessId, _pages: PageRange) -> bool {
+        false
+    }
+
+    /// Undoes that, as far as it can now. It is never asked during the take of one of the pages.
+    fn allow_writes(&mut self, _process: ProcessId, _pages: PageRange) {}
 
     /// Starts to move pages out of a process. A process has one take at a time.
     fn take(&mut self, process: ProcessId, pages: &[PageNumber]);

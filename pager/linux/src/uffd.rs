@@ -234,6 +234,17 @@ impl Uffd {
         let _ = self.0.wake(at(range.start), range.len());
     }
 
+    /// Makes writes to the present pages of `range` fault, or lets them go on and wakes them.
+    pub fn set_protected(&self, range: &Range<usize>, is_protected: bool) -> nix::Result<()> {
+        let result = match is_protected {
+            true => self.0.write_protect(at(range.start), range.len()),
+            false => self
+                .0
+                .remove_write_protection(at(range.start), range.len(), true),
+        };
+        result.map_err(errno)
+    }
+
     /// Lets a page be written again. If that fails, its waiter tries again.
     pub fn unprotect(&self, address: usize) {
         let result = self.0.remove_write_protection(at(address), PAGE, true);

@@ -385,6 +385,9 @@ impl Pager {
             held: HashMap::new(),
             arriving: Vec::new(),
         });
+        if !self.fork_events {
+            self.core.protect_child(&mut self.host, id);
+        }
         self.core.hold_takes(id, false);
         self.apply_bound(now, id);
         self.watch_newcomer(now, id);

@@ -5,18 +5,23 @@
 //! until the fork is over. Pages may still be mapped meanwhile, so the child can have pages that
 //! its snapshot counts as out. That is harmless, because a present page always wins.
 //!
+//! Before the fork the parent's pages are write-protected, so that the core can count each once
+//! until one side writes to it. With fork events the child inherits that protection. Without them
+//! it is given it when it joins.
+//!
 //! Either way the child gets a ticket, which it shows when its agent joins.
 
 use hybridswap_core::host::Host;
-use hybridswap_core::ids::ProcessId;
+use hybridswap_core::ids::{PageRange, ProcessId};
 use hybridswap_core::{Nanos, PAGE_SIZE};
 use hybridswap_linux::process::PidFd;
 use hybridswap_linux::uffd::Uffd;
 use hybridswap_shim::abi::{FORK_REFUSED, UNKNOWN_CHILD};
 use nix::errno::Errno;
 
-use super::layout::{Ranges, pages_of};
+use super::layout::{Ranges, address_of, pages_of};
 use super::space::Space;
+use super::take::Take;
 use super::token::Token;
 use super::{MILLISECOND, Pager, SECOND, secret};
 
@@ -24,6 +29,9 @@ use super::{MILLISECOND, Pager, SECOND, secret};
 const ROOM_PATIENCE: Nanos = 500 * MILLISECOND;
 /// How long a snapshot is kept for a child that cannot be watched.
 const SNAPSHOT_PATIENCE: Nanos = 60 * SECOND;
+
+/// Bounds the search for the parts of a range that can be protected.
+const MOST_REFUSALS: usize = 1024;
 
 /// A forked child that has not joined.
 pub struct Heir {
@@ -61,6 +69,34 @@ impl Forks {
 }
 
 impl Space {
+    /// Says whether it could. Memory that the program has given to a userfaultfd of its own is
+    /// left alone.
+    pub fn set_protected(&self, pages: PageRange, is_protected: bool) -> bool {
+        let is_changing = self.take.as_ref().is_some_and(Take::holds_events);
+        let Some(uffd) = self.uffd.as_ref().filter(|_| !is_changing) else {
+            return false;
+        };
+        let (range, layout) = (address_of(pages.start)..address_of(pages.end), &self.layout);
+        let mut parts: Vec<_> = layout.paged.within(&range).collect();
+        parts.extend(layout.faulted.within(&range));
+        let mut refusals = 0;
+        while let Some(part) = parts.pop() {
+            match uffd.set_protected(&part, is_protected) {
+                Ok(()) => {}
+                // Some of it is not registered any more, or an older kernel met a second mapping.
+                Err(Errno::ENOENT) if refusals < MOST_REFUSALS => {
+                    refusals += 1;
+                    let middle = part.start + part.len() / PAGE_SIZE / 2 * PAGE_SIZE;
+                    if middle > part.start {
+                        parts.extend([part.start..middle, middle..part.end]);
+                    }
+                }
+                Err(_) => return false,
+            }
+        }
+        true
+    }
+
     /// Fills the identity page, which the fork has wiped.
     pub fn show_ticket(&self) {
         let Some(uffd) = &self.uffd else { return };
@@ -94,6 +130,7 @@ impl Pager {
         let mut due = None;
         for mut waiting in std::mem::take(&mut self.forks.0) {
             let parent = waiting.parent;
+            self.core.prepare_fork(&mut self.host, parent);
             let pages = self.core.mapped_pages(parent);
             if pages < waiting.fewest_pages {
                 (waiting.fewest_pages, waiting.give_up) = (pages, now + ROOM_PATIENCE);

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use hybridswap_core::device::{Direction, Tier};
 use hybridswap_core::host::{Content, Failure, Host, Io, MAX_FRAMES, Mapped, Obstacle, Warning};
-use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, ProcessId};
+use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, PageRange, ProcessId};
 use hybridswap_core::stats::DeviceStats;
 use hybridswap_core::{Nanos, PAGE_SIZE};
 use hybridswap_linux::arena::Arena;
@@ -204,6 +204,15 @@ impl Host for Machine {
 
     fn wake(&mut self, process: ProcessId, page: PageNumber) {
         self.spaces[process].wake(address_of(page));
+    }
+
+    fn write_protect(&mut self, process: ProcessId, pages: PageRange) -> bool {
+        self.spaces[process].set_protected(pages, true)
+    }
+
+    fn allow_writes(&mut self, process: ProcessId, pages: PageRange) {
+        // A page that stays protected costs a fault of its own, and no more.
+        self.spaces[process].set_protected(pages, false);
     }
 
     fn take(&mut self, process: ProcessId, pages: &[PageNumber]) {

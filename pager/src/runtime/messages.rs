@@ -75,6 +75,7 @@ impl Pager {
         let space = &mut self.host.spaces[id];
         match message {
             Message::Missing { address, thread } => self.fault(now, id, address, thread),
+            Message::Protected(address) if self.core.write_fault(now, id, page_at(address)) => {}
             // A take copied the page. If it also dropped it, the thread now finds it missing.
             Message::Protected(address) => {
                 space.uffd.iter().for_each(|uffd| uffd.unprotect(address))

@@ -10,6 +10,7 @@ mod device_failures;
 mod differential;
 mod elastic;
 mod endings;
+mod forking;
 mod linking;
 mod machines;
 mod placement;

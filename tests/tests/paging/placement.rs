@@ -27,8 +27,10 @@ fn every_policy_is_right_and_uses_its_devices() -> Outcome {
         ("ssd-only", 0.0..=0.0),
         ("disk-only", 1.0..=1.0),
         ("raid", 0.4..=0.6),
-        ("hybrid-paper", 0.0..=1.0),
-        ("hybrid", 0.0..=1.0),
+        // No sequence of the paper's is long enough to hide a seek from so fast a program.
+        ("hybrid-paper", 0.0..=0.05),
+        // Both devices work at once, and this disk has half the SSD's speed at best.
+        ("hybrid", 0.02..=0.7),
     ] {
         let run = Run::new("--memory 8M --emulate sata")?.with("--policy", policy);
         let (_, stats) = run.succeed(&program)?;
@@ -37,6 +39,51 @@ fn every_policy_is_right_and_uses_its_devices() -> Outcome {
         let share = stats.counters.share_kept_off_ssd();
         assert!(disk_share.contains(&share), "{policy}: {share}");
     }
+    Ok(())
+}
+
+#[test]
+fn a_prefetcher_or_a_replacement_overrides_the_policys_own() -> Outcome {
+    let program = pattern("--size 16M --passes 3 --read-only");
+    let run = |options: &str| -> Outcome<_> {
+        let run = Run::new(&format!("--memory 12M --policy ssd-only {options}"))?;
+        let (_, stats) = run.succeed(&program)?;
+        assert_within_budget(&stats);
+        Ok(stats.counters)
+    };
+    let none = run("--prefetch none --replacement lru")?;
+    assert_eq!(none.prefetched_bytes, 0);
+    assert!(none.ssd.bytes_read >= 3 * 16 * MIB, "{none:#?}");
+    for prefetch in ["cluster", "paper", "streams", "leap"] {
+        let own = run(&format!("--prefetch {prefetch} --replacement lru"))?;
+        assert!(
+            own.prefetched_bytes > own.ssd.bytes_read / 2,
+            "{prefetch}: {own:#?}"
+        );
+        assert!(own.ssd.reads < none.ssd.reads / 2, "{prefetch}: {own:#?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn data_that_compresses_to_just_over_half_is_written_so() -> Outcome {
+    let script = r#"
+import mmap, os, zlib
+memory, checksum = mmap.mmap(-1, 96 << 20, flags=mmap.MAP_PRIVATE), 0
+for _ in range(len(memory) // 4096):
+    page = os.urandom(2120).ljust(4096, b"x")
+    checksum = zlib.crc32(page, checksum)
+    memory.write(page)
+assert zlib.crc32(memory) == checksum, "wrong bytes"
+"#;
+    let mut python = std::process::Command::new("python3");
+    python.args(["-c", script]);
+    let (_, stats) = Run::new("--memory 24M --compress 4M")?.succeed(&python)?;
+    assert_paged(&stats, 40 * MIB);
+    let counters = stats.counters;
+    assert!(counters.compressed_bytes >= 96 * MIB, "{stats:#?}");
+    let stored = counters.packed_bytes_written + 4 * MIB;
+    assert!(stored <= counters.compressed_bytes * 58 / 100, "{stats:#?}");
     Ok(())
 }
 

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::page::{Census, State};
 use super::queue::Queue;
 use super::store::Store;
-use super::table::EVERYWHERE;
+use super::table::{EVERYWHERE, Sharing};
 use crate::ids::{Frame, Slot};
 
 impl Store {
@@ -16,10 +16,26 @@ impl Store {
         let mut frames: Vec<_> = frames.chain(self.packs.frames()).collect();
         let mut slots: Vec<_> = slots.chain(self.swap.homes().values().copied()).collect();
         for (process, space) in self.spaces.iter() {
-            let (mut census, mut out) = (Census::default(), [0; 2]);
+            let (mut census, mut out, mut borrowed) = (Census::default(), [0; 2], 0);
             for id in self.present(process, &EVERYWHERE) {
-                assert!(self.pages.belongs_to(id, process));
                 let page = &self.pages[id];
+                let sharers = self.pages.sharers(id);
+                assert_eq!(
+                    self.pages.sharing(id) == Sharing::Shared,
+                    !sharers.is_empty()
+                );
+                if !self.pages.belongs_to(id, process) {
+                    assert!(sharers.contains(&process));
+                    assert!(![State::Taking, State::Pinned].contains(&page.state()));
+                    borrowed += usize::from(page.state().is_mapped());
+                    continue;
+                }
+                let number = self.pages.number(id);
+                assert!(
+                    sharers
+                        .iter()
+                        .all(|&own| self.find(own, number) == Some(id))
+                );
                 census.change(State::Absent, page.state());
                 total.change(State::Absent, page.state());
                 match page.state() {
@@ -34,9 +50,13 @@ impl Store {
                     assert!(!needs_slot.contains(&page.state()), "no copy of {page:?}");
                 }
             }
-            assert_eq!((census, out), (space.census, space.out));
+            assert_eq!(
+                (census, out, borrowed),
+                (space.census, space.out, space.borrowed)
+            );
             self.audit_queue(&space.young, State::Young, &census);
             self.audit_queue(&space.old, State::Old, &census);
+            self.audit_queue(&space.due, State::Due, &census);
             self.audit_queue(&space.pinned, State::Pinned, &census);
         }
         assert_eq!(total, self.census);

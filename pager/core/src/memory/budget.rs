@@ -11,6 +11,7 @@ use std::ops::RangeInclusive;
 
 use super::page::State;
 use super::store::Store;
+use super::table::LEAF_PAGES;
 use crate::device::Tier;
 use crate::host::{MAX_BATCH_PAGES, MAX_FRAMES};
 use crate::swap::Meter;
@@ -37,6 +38,10 @@ pub(crate) struct Budget {
     /// For this round: the most pages that may be in memory, and those that forks will add.
     limit: usize,
     forking: usize,
+    /// For this round: room that a waiting fault has claimed.
+    aside: usize,
+    /// For this round: all frames that can be freed should be.
+    is_squeezed: bool,
 }
 
 /// The parts.
@@ -65,6 +70,8 @@ impl Budget {
             max_windows,
             limit: 0,
             forking: 0,
+            aside: 0,
+            is_squeezed: false,
         }
     }
 
@@ -167,18 +174,49 @@ impl Budget {
     pub fn limit_with(&self, store: &Store, stuck: usize) -> usize {
         let working_room = self.frames() + self.headroom() + self.inactive.min(4096);
         self.total
-            .saturating_sub(self.batch)
+            .saturating_sub(self.batch + self.unsharing_room(store))
             .max(stuck + store.packs().len().min(self.packs) + working_room)
+    }
+
+    /// A shared page has to be copied to be taken, and the copy is kept until the last owner has
+    /// given its own. So a take of shared pages needs room twice more.
+    fn unsharing_room(&self, store: &Store) -> usize {
+        usize::from(store.pages().any_is_shared()) * 2 * self.batch.max(LEAF_PAGES)
+    }
+
+    /// How many more pages may count, so that they can be taken.
+    pub fn room_to_unshare(&self, store: &Store) -> usize {
+        (self.limit + self.unsharing_room(store)).saturating_sub(store.resident())
+    }
+
+    /// Whether this many more pages fit, and the pool is within its limit even if that is none.
+    pub fn has_room_for(&self, store: &Store, pages: usize) -> bool {
+        store.resident() + self.aside + pages <= self.limit
+    }
+
+    /// Makes room for a fault that needs several pages, and keeps it from the faults behind it.
+    pub fn set_aside(&mut self, pages: usize) {
+        self.aside = self.aside.max(pages);
+    }
+
+    /// No page can be taken until frames have been freed.
+    pub fn squeeze(&mut self) {
+        self.is_squeezed = true;
+    }
+
+    pub fn is_squeezed(&self) -> bool {
+        self.is_squeezed
     }
 
     pub fn begin_round(&mut self, store: &Store, stuck: usize, forking: usize) {
         (self.limit, self.forking) = (self.limit_with(store, stuck), forking);
+        (self.aside, self.is_squeezed) = (0, false);
     }
 
     /// How many more pages fit in memory.
     #[inline]
     pub fn room(&self, store: &Store) -> usize {
-        self.limit.saturating_sub(store.resident())
+        self.limit.saturating_sub(store.resident() + self.aside)
     }
 
     /// How many of those may be mapped before a fault asks for them.
@@ -201,7 +239,7 @@ impl Budget {
     /// Pages are taken while more than this many are mapped.
     #[inline]
     pub fn mapped_goal(&self, store: &Store) -> usize {
-        let reserved = self.frame_goal(store) + self.headroom() + self.forking;
+        let reserved = self.frame_goal(store) + self.headroom() + self.forking + self.aside;
         self.limit.saturating_sub(reserved)
     }
 

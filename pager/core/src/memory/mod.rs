@@ -14,4 +14,4 @@ pub(crate) use budget::Budget;
 pub(crate) use page::{History, Page, State};
 pub(crate) use space::Space;
 pub(crate) use store::Store;
-pub(crate) use table::{EVERYWHERE, Pages};
+pub(crate) use table::{EVERYWHERE, Pages, Sharing};

@@ -23,6 +23,9 @@ pub(crate) enum State {
     Old,
     /// Mapped, and the kernel would not let go of it.
     Pinned,
+    /// Mapped, and next to be taken: it is, or has just been, shared with other processes, and frees
+    /// no memory until all of them have given it up.
+    Due,
     /// Asked of its process, which has not answered yet.
     Taking,
     /// Unmapped but in a frame, where a touch costs only a minor fault.
@@ -45,7 +48,10 @@ impl State {
     const COUNT: usize = Self::Filled as usize + 1;
 
     pub fn is_mapped(self) -> bool {
-        matches!(self, Self::Young | Self::Old | Self::Pinned | Self::Taking)
+        matches!(
+            self,
+            Self::Young | Self::Old | Self::Pinned | Self::Due | Self::Taking
+        )
     }
 
     /// Whether it is on one of its process's two active lists.
@@ -84,6 +90,7 @@ pub(super) enum Place {
     Young(Position),
     Old(Position),
     Pinned(Position),
+    Due(Position),
     Taking,
     Inactive(ShortFrame, Position),
     Writing(ShortFrame),
@@ -105,6 +112,7 @@ impl Place {
             State::Young => Self::Young(position),
             State::Old => Self::Old(position),
             State::Pinned => Self::Pinned(position),
+            State::Due => Self::Due(position),
             State::Taking => Self::Taking,
             State::Inactive => Self::Inactive(frame(), position),
             State::Writing => Self::Writing(frame()),
@@ -124,6 +132,7 @@ impl Place {
             Self::Young(position)
             | Self::Old(position)
             | Self::Pinned(position)
+            | Self::Due(position)
             | Self::Inactive(_, position)
             | Self::Prefetched(_, position) => &mut position.0,
             _ => unreachable!("this state has no queue"),
@@ -148,7 +157,7 @@ impl Census {
 
     #[inline]
     pub fn mapped(&self) -> usize {
-        self.active() + self[State::Pinned] + self[State::Taking]
+        self.active() + self[State::Pinned] + self[State::Due] + self[State::Taking]
     }
 
     #[inline]
@@ -207,6 +216,9 @@ bitflags::bitflags! {
         const SLOT_IS_PACK = 1;
         /// That item ends in the next slot, which the page holds too.
         const SLOT_IS_SPLIT = 1 << 1;
+        /// It has not been mapped since a fork's record was copied, so a relative may have a *twin*
+        /// of it: a page at the same address with the same digest.
+        const FORKED = 1 << 2;
     }
 }
 
@@ -257,6 +269,7 @@ impl Page {
             Place::Young(_) => State::Young,
             Place::Old(_) => State::Old,
             Place::Pinned(_) => State::Pinned,
+            Place::Due(_) => State::Due,
             Place::Taking => State::Taking,
             Place::Inactive(..) => State::Inactive,
             Place::Writing(_) => State::Writing,
@@ -301,6 +314,10 @@ impl Page {
     #[inline]
     pub fn slot(&self) -> Slot {
         self.slot
+    }
+
+    pub fn may_have_twins(&self) -> bool {
+        self.form.contains(Form::FORKED)
     }
 
     pub fn slot_is_pack(&self) -> bool {

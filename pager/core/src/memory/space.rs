@@ -1,4 +1,4 @@
-//! One process's pages.
+//! One process's pages. Those that it shares are in the lists and counts of only one owner.
 
 use super::page::{Census, Page, Place, State};
 use super::queue::Queue;
@@ -16,13 +16,23 @@ pub(crate) struct Space {
     pub(super) young: Queue,
     pub(super) old: Queue,
     pub(super) pinned: Queue,
+    pub(super) due: Queue,
     pub(super) evictions: u32,
+    /// Its mapped pages in shared leaves that are counted for another process.
+    pub(super) borrowed: usize,
+    /// The same for all the processes that one has forked.
+    pub(super) family: u64,
 }
 
 impl Space {
     #[inline]
     pub fn census(&self) -> &Census {
         &self.census
+    }
+
+    /// All the pages that the process has mapped, whoever they are counted for.
+    pub fn visible(&self) -> usize {
+        self.census.mapped() + self.borrowed
     }
 
     pub fn out_on(&self, tier: Tier) -> usize {
@@ -35,6 +45,7 @@ impl Space {
             State::Young => &self.young,
             State::Old => &self.old,
             State::Pinned => &self.pinned,
+            State::Due => &self.due,
             _ => unreachable!("a process has no list of {state:?} pages"),
         };
         queue.iter()

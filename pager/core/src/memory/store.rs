@@ -10,7 +10,7 @@ use super::table::Pages;
 use crate::compressed::Packs;
 use crate::device::Tier;
 use crate::host::{Content, Host};
-use crate::ids::{Frame, PageId, ProcessId, Slot, Tick};
+use crate::ids::{Frame, PageId, PageNumber, ProcessId, Slot, Tick};
 use crate::process_map::ProcessMap;
 use crate::swap::Swap;
 
@@ -24,6 +24,9 @@ pub(crate) struct Store {
     pub(super) packs: Packs,
     pub(super) swap: Swap,
     pub(super) clock: Tick,
+    /// Protected leaves that need not be so any more, each by its process and its first page.
+    pub(super) unshared: Vec<(ProcessId, PageNumber)>,
+    pub(super) families: u64,
     /// Some mapped pages may have slots, which a full pool can take back.
     keeps_clean_copies: bool,
 }
@@ -50,6 +53,8 @@ impl Store {
             packs: Packs::default(),
             swap,
             clock: Tick::default(),
+            unshared: Vec::new(),
+            families: 0,
             keeps_clean_copies: false,
         }
     }
@@ -184,6 +189,7 @@ impl Store {
             State::Young => space.young.remove(&mut self.pages, id),
             State::Old => space.old.remove(&mut self.pages, id),
             State::Pinned => space.pinned.remove(&mut self.pages, id),
+            State::Due => space.due.remove(&mut self.pages, id),
             State::Inactive => self.inactive.remove(&mut self.pages, id),
             State::Prefetched => self.prefetched.remove(&mut self.pages, id),
             State::Out => space.out[tier()] -= 1,
@@ -202,6 +208,7 @@ impl Store {
             State::Young => space.young.push(&mut self.pages, id),
             State::Old => space.old.push(&mut self.pages, id),
             State::Pinned => space.pinned.push(&mut self.pages, id),
+            State::Due => space.due.push(&mut self.pages, id),
             State::Inactive => self.inactive.push(&mut self.pages, id),
             State::Prefetched => self.prefetched.push(&mut self.pages, id),
             State::Out => space.out[tier()] += 1,
@@ -214,7 +221,9 @@ impl Store {
     pub fn note_mapped(&mut self, id: PageId, list: State) {
         debug_assert!(list.is_active());
         self.clock.0 = self.clock.0.wrapping_add(1);
-        self.pages.record(id).accessed = self.clock;
+        let page = self.pages.record(id);
+        page.accessed = self.clock;
+        page.form.remove(Form::FORKED);
         self.set_state(id, list);
     }
 

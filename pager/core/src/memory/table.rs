@@ -2,20 +2,37 @@
 //!
 //! Records lie in leaves of neighbouring pages. Each process finds its leaves through its own
 //! [`AccessTable`], so a sparse address space costs only what it touches.
+//!
+//! After a fork the child's table points to the parent's leaves. Such a *shared* leaf is the same
+//! for all its owners, and belongs to one of them. The others are its *sharers*.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Index;
 
 use super::page::{Page, State};
 use crate::ids::{PageId, PageNumber, PageRange, ProcessId};
 
-const LEAF_PAGES: usize = 16;
+pub(super) const LEAF_PAGES: usize = 16;
 
 pub(crate) const EVERYWHERE: PageRange = PageNumber(0)..PageNumber(u64::MAX);
 
+/// The process of a free leaf.
+const NOBODY: ProcessId = ProcessId(u32::MAX);
+
+/// What a leaf's mapped pages are to their process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sharing {
+    Private,
+    /// Its own too, but it cannot write to them without a fault.
+    Protected,
+    /// Protected, in several processes.
+    Shared,
+}
+
 struct Leaf {
     first: PageNumber,
-    process: Option<ProcessId>,
+    process: ProcessId,
+    sharing: Sharing,
     pages: [Page; LEAF_PAGES],
 }
 
@@ -27,6 +44,7 @@ pub(super) struct AccessTable(BTreeMap<PageNumber, u32>);
 pub(crate) struct Pages {
     leaves: Vec<Leaf>,
     free: Vec<u32>,
+    sharers: HashMap<usize, Vec<ProcessId>>,
 }
 
 fn split(page: PageNumber) -> (PageNumber, usize) {
@@ -98,13 +116,14 @@ impl Pages {
     #[inline]
     pub fn process(&self, id: PageId) -> ProcessId {
         let process = self.leaves[leaf_index(id)].process;
-        process.expect("a page in use has a process")
+        debug_assert_ne!(process, NOBODY);
+        process
     }
 
     #[inline]
     pub fn belongs_to(&self, id: PageId, process: ProcessId) -> bool {
         let leaf = self.leaves.get(leaf_index(id));
-        leaf.is_some_and(|leaf| leaf.process == Some(process))
+        leaf.is_some_and(|leaf| leaf.process == process)
     }
 
     /// Makes `next` the successor of `id`, which may be stale.
@@ -146,7 +165,8 @@ impl Pages {
     fn add_leaf(&mut self, process: ProcessId, first: PageNumber) -> u32 {
         let leaf = Leaf {
             first,
-            process: Some(process),
+            process,
+            sharing: Sharing::Private,
             pages: Default::default(),
         };
         if let Some(index) = self.free.pop() {
@@ -164,15 +184,91 @@ impl Pages {
 
     /// Frees the leaves over `range` whose pages are all absent.
     pub(super) fn prune(&mut self, table: &mut AccessTable, range: &PageRange) {
-        let is_empty = |leaf: &Leaf| leaf.pages.iter().all(|page| page.state() == State::Absent);
+        let is_absent = |page: &Page| page.state() == State::Absent;
+        let is_empty =
+            |leaf: &Leaf| leaf.sharing != Sharing::Shared && leaf.pages.iter().all(is_absent);
         let leaves = table.leaves_over(range);
         let empty: Vec<_> = leaves
             .filter(|&(_, leaf)| is_empty(&self.leaves[leaf]))
             .collect();
         for (first, leaf) in empty {
             table.0.remove(&first);
-            self.leaves[leaf].process = None;
+            self.leaves[leaf].process = NOBODY;
+            self.leaves[leaf].sharing = Sharing::Private;
             self.free.push(crate::narrow(leaf));
+        }
+    }
+}
+
+/// Sharing them. Any of its pages names a leaf.
+impl Pages {
+    #[inline]
+    pub fn sharing(&self, id: PageId) -> Sharing {
+        self.leaves[leaf_index(id)].sharing
+    }
+
+    #[inline]
+    pub fn any_is_shared(&self) -> bool {
+        !self.sharers.is_empty()
+    }
+
+    /// The addresses of the page's leaf.
+    pub fn leaf_range(&self, id: PageId) -> PageRange {
+        let first = self.leaves[leaf_index(id)].first;
+        first..PageNumber(first.0 + LEAF_PAGES as u64)
+    }
+
+    pub fn count_in_leaf(&self, id: PageId, is_counted: impl Fn(State) -> bool) -> usize {
+        let pages = self.leaves[leaf_index(id)].pages.iter();
+        pages.filter(|page| is_counted(page.state())).count()
+    }
+
+    pub(super) fn leaves(&self, table: &AccessTable, range: &PageRange) -> Vec<PageId> {
+        let leaves = table.leaves_over(range);
+        leaves
+            .map(|(_, leaf)| PageId::at(leaf * LEAF_PAGES))
+            .collect()
+    }
+
+    pub(super) fn sharers(&self, id: PageId) -> &[ProcessId] {
+        self.sharers.get(&leaf_index(id)).map_or(&[], Vec::as_slice)
+    }
+
+    /// For a leaf that is not shared.
+    pub(super) fn set_protected(&mut self, id: PageId, is_protected: bool) {
+        let sharing = &mut self.leaves[leaf_index(id)].sharing;
+        assert_ne!(*sharing, Sharing::Shared);
+        *sharing = if is_protected {
+            Sharing::Protected
+        } else {
+            Sharing::Private
+        };
+    }
+
+    /// Points `process`'s table to the leaf, in place of any other.
+    pub(super) fn add_sharer(&mut self, id: PageId, table: &mut AccessTable, process: ProcessId) {
+        let leaf = &mut self.leaves[leaf_index(id)];
+        leaf.sharing = Sharing::Shared;
+        table.0.insert(leaf.first, crate::narrow(leaf_index(id)));
+        self.sharers
+            .entry(leaf_index(id))
+            .or_default()
+            .push(process);
+    }
+
+    pub(super) fn remove_sharer(
+        &mut self,
+        id: PageId,
+        table: &mut AccessTable,
+        process: ProcessId,
+    ) {
+        let leaf = &mut self.leaves[leaf_index(id)];
+        table.0.remove(&leaf.first);
+        let sharers = self.sharers.entry(leaf_index(id)).or_default();
+        sharers.retain(|&own| own != process);
+        if sharers.is_empty() {
+            self.sharers.remove(&leaf_index(id));
+            leaf.sharing = Sharing::Protected;
         }
     }
 }

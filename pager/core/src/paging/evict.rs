@@ -2,7 +2,7 @@
 //! the rest placed and written.
 
 use super::parts::Parts;
-use super::write::{Obstruction, Writer, repack};
+use super::write::{Obstruction, Writer, join_write, repack};
 use crate::bytes;
 use crate::compressed::{Backoff, LARGEST_ITEM};
 use crate::device::Tier;
@@ -44,10 +44,19 @@ impl Evictor {
     fn evict_sequence(&mut self, parts: &mut Parts, host: &mut impl Host) -> bool {
         let (store, budget) = (&parts.store, &parts.budget);
         let packs_overflow = store.packs().waiting() > budget.packs() + budget.batch();
-        if store.census()[State::Inactive] <= budget.inactive() || packs_overflow {
+        let kept = if budget.is_squeezed() {
+            0
+        } else {
+            budget.inactive()
+        };
+        if store.census()[State::Inactive] <= kept || packs_overflow {
             return false;
         }
         let (process, mut sequence) = self.cut_sequence(parts);
+        sequence.retain(|victim| {
+            let may_merge = victim.copy.is_none() && parts.store[victim.id].may_have_twins();
+            !(may_merge && merge_with_twin(parts, victim.id))
+        });
         if parts.budget.packs() > 0 {
             sequence.retain(|victim| !self.compress(parts, host, process, victim));
         }
@@ -122,9 +131,13 @@ impl Evictor {
         counters.evicted_bytes += bytes(1);
         counters.compressed_bytes += bytes(1);
         parts.store.count_evictions(process, 1);
-        parts
-            .store
-            .pack(host, &[victim.id], size, parts.budget.longest_chain());
+        let twins = parts.store.twins_in_frame(victim.id);
+        parts.store.pack(
+            host,
+            &[&[victim.id], &twins[..]].concat(),
+            size,
+            parts.budget.longest_chain(),
+        );
         true
     }
 
@@ -149,6 +162,23 @@ impl Evictor {
         parts.placer.place(sequence, &situation);
         true
     }
+}
+
+/// Lets an inactive page share what a twin has, and says whether it has left the list by that.
+pub(super) fn merge_with_twin(parts: &mut Parts, id: PageId) -> bool {
+    let store = &mut parts.store;
+    let process = store.pages().process(id);
+    store.merge_with_twin(id);
+    if store[id].state() != State::Inactive {
+        let counters = parts.accounts.count(process);
+        counters.evicted_bytes += bytes(1);
+        counters.unchanged_bytes += bytes(1);
+    } else if store.tier(id).is_none() && store.has_twin_being_written(id) {
+        join_write(parts, id);
+    }
+    let has_left = parts.store[id].state() != State::Inactive;
+    parts.store.count_evictions(process, usize::from(has_left));
+    has_left
 }
 
 pub(super) fn victim(parts: &Parts, id: PageId) -> Victim {

@@ -9,7 +9,7 @@ use super::readahead::{Expectation, ReadAhead};
 use crate::Nanos;
 use crate::host::{Host, Obstacle};
 use crate::ids::{PageId, PageNumber, ProcessId};
-use crate::memory::{State, Store};
+use crate::memory::{Sharing, State, Store};
 use crate::prefetch::Delivery;
 use crate::reclaim::Arrival;
 
@@ -17,6 +17,8 @@ struct Waiter {
     process: ProcessId,
     page: PageNumber,
     since: Nanos,
+    /// The thread found the page mapped, and protected against its write.
+    is_write: bool,
     /// What the streams made of the fault, once they have seen it.
     expectation: Option<Expectation>,
     is_major: bool,
@@ -41,7 +43,14 @@ impl Faults {
         all.any(|waiter| waiter.process == process && waiter.page == page)
     }
 
-    pub fn add(&mut self, parts: &mut Parts, since: Nanos, process: ProcessId, page: PageNumber) {
+    pub fn add(
+        &mut self,
+        parts: &mut Parts,
+        since: Nanos,
+        process: ProcessId,
+        page: PageNumber,
+        is_write: bool,
+    ) {
         if self.awaits(process, page) {
             return;
         }
@@ -49,6 +58,7 @@ impl Faults {
             process,
             page,
             since: parts.accounts.begin_stall(process, since),
+            is_write,
             expectation: None,
             is_major: false,
             is_refault: false,
@@ -96,7 +106,14 @@ impl Waiter {
         readahead: &mut ReadAhead,
     ) -> bool {
         let process = self.process;
-        let id = parts.store.find_or_add(process, self.page);
+        let Some(id) = self.own_page(parts) else {
+            return false;
+        };
+        if self.is_write {
+            parts.store.allow_writes(host, id);
+            host.wake(process, self.page);
+            return true;
+        }
         let expectation = match (parts.store[id].state(), self.expectation) {
             (State::Taking, _) => return false,
             (state, None) if state.is_mapped() => return self.serve_mapped(parts, host),
@@ -129,6 +146,29 @@ impl Waiter {
             self.map_around(parts, host, readahead, id, state);
         }
         is_woken
+    }
+
+    /// The page in a leaf that the process shares with nobody, once there is room for that.
+    #[inline]
+    fn own_page(&self, parts: &mut Parts) -> Option<PageId> {
+        let store = &mut parts.store;
+        let id = store.find_or_add(self.process, self.page);
+        if store.pages().sharing(id) == Sharing::Private {
+            return Some(id);
+        }
+        let cost = store.cost_of_unsharing(id);
+        if !parts.budget.has_room_for(store, cost) {
+            parts.budget.set_aside(cost);
+            parts.round.starve();
+            return None;
+        }
+        let id = store.make_private(self.process, id);
+        for id in store.pages().leaf_of(id) {
+            if store[id].state() == State::Due {
+                store.set_state(id, State::Old);
+            }
+        }
+        Some(id)
     }
 
     /// Usually the page was mapped just after the fault. If it was removed, it is zeros.

@@ -15,20 +15,24 @@ const SEARCH_BREADTH: usize = 64;
 
 /// Up to `count` wanted pages in order of address, and where the search should go on.
 fn search(
-    store: &Store,
+    store: &mut Store,
     process: ProcessId,
     range: &PageRange,
     count: usize,
-    is_wanted: impl Fn(PageId) -> bool,
+    is_wanted: impl Fn(&Store, PageId) -> bool,
 ) -> (Vec<PageId>, Option<PageNumber>) {
-    let mut ids = Vec::new();
+    let (mut numbers, mut rest) = (Vec::new(), None);
     for (seen, id) in store.present(process, range).enumerate() {
-        if ids.len() == count || seen == SEARCH_BREADTH * count {
-            return (ids, Some(store.pages().number(id)));
+        if numbers.len() == count || seen == SEARCH_BREADTH * count {
+            rest = Some(store.pages().number(id));
+            break;
         }
-        ids.extend(Some(id).filter(|&id| is_wanted(id)));
+        if is_wanted(store, id) && store.cost_of_unsharing(id) == 0 {
+            numbers.push(store.pages().number(id));
+        }
     }
-    (ids, None)
+    let own = |number| Some(store.unshare(process, store.find(process, number)?));
+    (numbers.into_iter().filter_map(own).collect(), rest)
 }
 
 /// Fetches a batch of the pages that each program has said it needs soon.
@@ -45,8 +49,8 @@ pub(crate) fn fetch_needed(parts: &mut Parts, host: &mut impl Host, readahead: &
             && readahead.make_room(parts, count) == count
             && let Some(range) = parts.hints.of_mut(process).next_needed()
         {
-            let is_unmapped = |id| !parts.store[id].state().is_mapped();
-            let (ids, rest) = search(&parts.store, process, &range, count, is_unmapped);
+            let is_unmapped = |store: &Store, id| !store[id].state().is_mapped();
+            let (ids, rest) = search(&mut parts.store, process, &range, count, is_unmapped);
             if let Some(rest) = rest {
                 parts.hints.of_mut(process).still_need(rest..range.end);
             }
@@ -84,8 +88,10 @@ impl Recall {
         }
         let wanted = parts.budget.batch().min(parts.budget.prefetch_room() / 2);
         let count = readahead.make_room(parts, wanted);
-        let (store, range) = (&parts.store, self.from[process]..EVERYWHERE.end);
-        let is_on_ssd = |id| store[id].state() == State::Out && store.tier(id) == Some(Tier::Ssd);
+        let (store, range) = (&mut parts.store, self.from[process]..EVERYWHERE.end);
+        let is_on_ssd = |store: &Store, id| {
+            store[id].state() == State::Out && store.tier(id) == Some(Tier::Ssd)
+        };
         let (ids, rest) = search(store, process, &range, count, is_on_ssd);
         self.from[process] = rest.unwrap_or(EVERYWHERE.start);
         readahead.fetch(parts, host, ids, false);

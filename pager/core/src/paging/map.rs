@@ -43,7 +43,12 @@ fn map_with(
     ids: &[PageId],
     note: impl Fn(&mut Parts, PageId),
 ) -> Mapped {
-    let (mut done, mut obstacle) = (0, None);
+    let (mut done, mut obstacle, all) = (0, None, ids.len());
+    // Unsharing mapped pages takes room, which only a fault can wait for.
+    let is_free = |id: &&PageId| {
+        parts.store.cost_of_unsharing(**id) == 0 && parts.store.make_private(process, **id) == **id
+    };
+    let ids = &ids[..ids.iter().take_while(is_free).count()];
     while done < ids.len() && obstacle.is_none() {
         let run = &ids[done..done + run_length(parts, &ids[done..])];
         let descending = is_descending(&parts.store, run);
@@ -71,7 +76,7 @@ fn map_with(
     }
     Mapped {
         pages: done,
-        obstacle,
+        obstacle: obstacle.or((done < all).then_some(Obstacle::Unmapped)),
     }
 }
 

@@ -42,8 +42,8 @@ pub(crate) struct Parts {
 /// mapped, moved or discarded at any time, and its last copy is never dropped early.
 pub(crate) enum Purpose {
     Read(Read),
-    /// The page in each frame.
-    Write(Vec<PageId>),
+    /// The pages, each with the index of its frame. Twins have one together.
+    Write(Vec<(PageId, usize)>),
     WritePacks,
     Migration(Vec<Load>),
 }

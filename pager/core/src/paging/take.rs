@@ -2,14 +2,18 @@
 //!
 //! Every process gives up the same share of its memory in the same time. So one that faults
 //! little shrinks, one that faults much grows, and none starves.
+//!
+//! A shared page can be taken only from one owner at a time, and the kernel copies it for each but
+//! the last. So once one is chosen, its whole leaf is *due*, and its owners give it up in a row.
 
+use super::evict::merge_with_twin;
 use super::parts::Parts;
 use super::readahead::ReadAhead;
 use super::round::RETRY;
 use crate::host::{Content, Failure, Host, Taken};
 use crate::ids::{Frame, PageId, ProcessId};
 use crate::journal::{Change, Fact};
-use crate::memory::{Space, State};
+use crate::memory::{Sharing, Space, State, Store};
 use crate::prefetch::Delivery;
 use crate::process_map::ProcessMap;
 use crate::reclaim::{Demand, Lists};
@@ -44,6 +48,8 @@ struct Giver {
     pinned_until: Nanos,
     is_held: bool,
     expects_fork: bool,
+    /// Its mapped pages are protected, so the fork will share them.
+    is_protected: bool,
 }
 
 impl Giver {
@@ -66,6 +72,10 @@ impl Giver {
 /// Who is asked first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Standing {
+    /// It has due pages that it shares no more.
+    Unshared,
+    /// It has due pages.
+    Due,
     /// It waits for its turn to run.
     Waiting,
     Ordinary,
@@ -105,7 +115,26 @@ impl Reclaimer {
     }
 
     pub fn expect_fork(&mut self, process: ProcessId, is_expected: bool) {
+        self.givers[process].is_protected = false;
         self.givers[process].expects_fork = is_expected;
+    }
+
+    pub fn prepare_fork(&mut self, store: &mut Store, host: &mut impl Host, process: ProcessId) {
+        let giver = &mut self.givers[process];
+        (giver.expects_fork, giver.is_protected) = (true, store.protect(host, process));
+    }
+
+    pub fn expects_fork(&self, process: ProcessId) -> bool {
+        self.givers[process].expects_fork
+    }
+
+    /// The pages that would count twice if the process forked.
+    pub fn cost_of_fork(&self, store: &Store, process: ProcessId) -> usize {
+        let census = store.space(process).census();
+        match self.givers[process].is_protected {
+            true => census[State::Pinned],
+            false => census.mapped(),
+        }
     }
 
     /// The pages of its take, or 0.
@@ -131,7 +160,9 @@ impl Reclaimer {
         let (mut stuck, mut forking, mut taking) = (0, 0, 0);
         for (process, giver) in self.givers.iter() {
             let census = parts.store.space(process).census();
-            forking += usize::from(giver.expects_fork) * census.mapped();
+            if giver.expects_fork {
+                forking += self.cost_of_fork(&parts.store, process);
+            }
             taking += giver.expected_pages(parts.round.now());
             stuck += match self.is_stuck(parts, process) {
                 true => census.mapped(),
@@ -158,8 +189,13 @@ impl Reclaimer {
             && parts.budget.admits_take(&parts.store, self.taking)
             && let Some(process) = self.choose_process(parts)
         {
-            self.adapt_budget(parts, readahead);
-            self.start_take(parts, host, readahead, process);
+            if parts.store.space(process).census()[State::Due] == 0 {
+                self.adapt_budget(parts, readahead);
+                self.start_take(parts, host, readahead, process);
+            } else if !self.take_due(parts, host, process) {
+                parts.budget.squeeze();
+                break;
+            }
         }
         if parts.store.census().mapped() > goal {
             self.watch_takes(parts, has_waiters);
@@ -188,8 +224,13 @@ impl Reclaimer {
         let standing = |&(process, giver): &(ProcessId, &Giver)| {
             let is_late = giver.take.is_some() && giver.expected_pages(now) == 0;
             let space = parts.store.space(process);
+            let due = space.listed(State::Due).next();
             match space.census().active() + giver.pinned_due(now, space) {
                 _ if is_late || self.is_stuck(parts, process) => None,
+                _ if due.is_some_and(|id| parts.store.cost_of_unsharing(id) == 0) => {
+                    Some(Standing::Unshared)
+                }
+                _ if due.is_some() => Some(Standing::Due),
                 0 => None,
                 pages if pages <= smallest => Some(Standing::Small),
                 _ if parts.bounds.protects(process, space) => Some(Standing::Protected),
@@ -265,7 +306,35 @@ impl Reclaimer {
         self.turnover = self.turnover.max(giver.turnover);
         giver.turnover =
             giver.turnover.max(self.turnover - MOST_OWED) + pages.len() as f64 / mapped as f64;
+        let pages = set_shared_aside(&mut parts.store, pages);
+        if !pages.is_empty() {
+            self.ask_for(parts, host, process, pages);
+        }
+    }
+
+    /// Unshares and takes the process's due pages, as far as there is room. Says whether there was.
+    fn take_due(&mut self, parts: &mut Parts, host: &mut impl Host, process: ProcessId) -> bool {
+        let (store, budget) = (&mut parts.store, &parts.budget);
+        let due = store.space(process).listed(State::Due);
+        let mut pages: Vec<_> = due.take(budget.take_size(store)).collect();
+        // A pool that is over its limit, with nothing else to free, has to go further over it.
+        let leaving = store.census()[State::Inactive] + store.census()[State::Writing];
+        let mut must = leaving + store.frames().idle() + self.taking == 0;
+        let count = pages.iter().take_while(|&&id| {
+            let fits = store.cost_of_unsharing(id) <= budget.room_to_unshare(store);
+            let may = std::mem::take(&mut must) || fits;
+            if may && store.pages().sharing(id) != Sharing::Private {
+                store.unshare(process, id);
+                store.allow_writes(host, id);
+            }
+            may
+        });
+        pages.truncate(count.count());
+        if pages.is_empty() {
+            return false;
+        }
         self.ask_for(parts, host, process, pages);
+        true
     }
 
     /// Starts a take of these mapped pages, from a process that has none under way.
@@ -288,6 +357,21 @@ impl Reclaimer {
         let since = parts.round.now();
         self.givers[process].take = Some(Take { pages, since });
     }
+}
+
+/// Makes the leaves due whose chosen pages are shared, and returns the other pages.
+fn set_shared_aside(store: &mut Store, mut chosen: Vec<PageId>) -> Vec<PageId> {
+    if store.pages().any_is_shared() {
+        let is_shared = |id: &mut PageId| store.pages().sharing(*id) == Sharing::Shared;
+        for id in chosen.extract_if(.., is_shared).collect::<Vec<_>>() {
+            for id in store.pages().leaf_of(id) {
+                if store[id].state().is_mapped() && store[id].state() != State::Due {
+                    store.set_state(id, State::Due);
+                }
+            }
+        }
+    }
+    chosen
 }
 
 /// At least one page: those that the program has called cold, or else the replacement's choice.
@@ -333,7 +417,13 @@ impl Reclaimer {
         let store = &mut parts.store;
         with(Taken::Absent).for_each(|id| store.forget(id));
         with(Taken::Pinned).for_each(|id| store.set_state(id, State::Pinned));
-        with(Taken::Busy).rev().for_each(|id| store.make_oldest(id));
+        for id in with(Taken::Busy).rev() {
+            // The kernel lets go of a page that a fork has shared only at the second attempt.
+            match store[id].may_have_twins() {
+                true => store.set_state(id, State::Due),
+                false => store.make_oldest(id),
+            }
+        }
 
         let frames: Vec<_> = with(Taken::Moved)
             .map(|_| store.frames_mut().allocate())
@@ -365,5 +455,7 @@ fn note_content(parts: &mut Parts, id: PageId, frame: Frame, content: Content) {
         let counters = parts.accounts.count(process);
         counters.evicted_bytes += bytes(1);
         counters.zero_bytes += bytes(1);
+    } else if parts.store[id].may_have_twins() {
+        merge_with_twin(parts, id);
     }
 }

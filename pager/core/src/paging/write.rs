@@ -130,8 +130,14 @@ fn submit(parts: &mut Parts, host: &mut impl Host, first_slot: Slot, run: Vec<Pa
         counters.packed_bytes_written += bytes(run.len());
         Purpose::WritePacks
     } else {
-        (run.iter()).for_each(|&id| store.set_state(id, State::Writing));
-        Purpose::Write(run)
+        let mut pages = Vec::with_capacity(run.len());
+        for (index, id) in run.into_iter().enumerate() {
+            for id in std::iter::once(id).chain(store.twins_in_frame(id)) {
+                store.set_state(id, State::Writing);
+                pages.push((id, index));
+            }
+        }
+        Purpose::Write(pages)
     };
     let request = Request {
         direction: Direction::Write,
@@ -142,27 +148,46 @@ fn submit(parts: &mut Parts, host: &mut impl Host, first_slot: Slot, run: Vec<Pa
     parts.submit(host, first, request, false);
 }
 
+/// Lets an inactive page go out with the write of its frame, if a twin has started one.
+pub(super) fn join_write(parts: &mut Parts, id: PageId) {
+    for (purpose, index) in parts.io.writes_of(parts.store[id].held_frame()) {
+        if let Purpose::Write(pages) = purpose {
+            pages.insert(pages.partition_point(|page| page.1 <= index), (id, index));
+            return parts.store.set_state(id, State::Writing);
+        }
+    }
+}
+
 pub(crate) fn finish_write(
     parts: &mut Parts,
-    pages: &[PageId],
+    pages: &[(PageId, usize)],
     written: impl Iterator<Item = (Frame, Slot)>,
     succeeded: bool,
 ) {
     let store = &mut parts.store;
-    for (&id, (frame, slot)) in pages.iter().zip(written) {
-        let is_there = store[id].is_in(State::Writing, frame);
-        if is_there && succeeded {
+    for (twins, (frame, slot)) in pages.chunk_by(|a, b| a.1 == b.1).zip(written) {
+        let mut holders = 0;
+        for &(id, _) in twins {
+            if !store[id].is_in(State::Writing, frame) {
+                continue;
+            } else if !succeeded {
+                store.set_state(id, State::Inactive);
+                continue;
+            }
+            // The first takes over the request's hold.
+            if holders > 0 {
+                store.swap_mut().share(slot);
+            }
+            holders += 1;
             store.give_slot(id, slot, parts.placer.keeps_homes());
             store.set_state(id, State::Out);
             parts
                 .accounts
                 .count(store.pages().process(id))
                 .evicted_bytes += bytes(1);
-            continue;
         }
-        store.swap_mut().free(slot);
-        if is_there {
-            store.set_state(id, State::Inactive);
+        if holders == 0 {
+            store.swap_mut().free(slot);
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::hints::Hints;
 use crate::host::{Failure, Host, Taken};
 use crate::ids::{IoId, PageNumber, ProcessId};
 use crate::load::{LoadControl, Observer};
-use crate::memory::{State, Store};
+use crate::memory::{Sharing, State, Store};
 use crate::order::OrderScores;
 use crate::paging::{
     self, Evictor, Faults, Journal, Migration, Parts, Purpose, ReadAhead, Recall, Reclaimer, Round,
@@ -99,7 +99,22 @@ impl Pool {
 
     /// A thread has been waiting for a page. Repeated and outdated faults do no harm.
     pub fn fault(&mut self, since: Nanos, process: ProcessId, page: PageNumber) {
-        self.faults.add(&mut self.parts, since, process, page);
+        self.faults
+            .add(&mut self.parts, since, process, page, false);
+    }
+
+    /// A thread has been waiting to write to a page. Returns `false` if the pool has no need of
+    /// that page's protection, which the driver should then lift itself.
+    pub fn write_fault(&mut self, since: Nanos, process: ProcessId, page: PageNumber) -> bool {
+        let store = &self.parts.store;
+        let sharing = store
+            .find(process, page)
+            .map(|id| store.pages().sharing(id));
+        let is_protected = sharing.is_some_and(|own| own != Sharing::Private);
+        if is_protected {
+            self.faults.add(&mut self.parts, since, process, page, true);
+        }
+        is_protected
     }
 
     pub fn waiting_faults(&self) -> usize {
@@ -153,6 +168,9 @@ impl Pool {
         let (parts, readahead) = (&mut self.parts, &mut self.readahead);
         self.faults.serve(parts, host, readahead);
         host.flush();
+        if parts.store.has_needless_protection() && parts.budget.has_room_for(&parts.store, 0) {
+            (parts.store).lift_protection(host, |process| self.reclaimer.expects_fork(process));
+        }
         for process in parts.bounds.bounded() {
             let now = parts.round.now();
             (parts.bounds).control(now, process, &parts.accounts, &parts.store, &parts.budget);
@@ -219,7 +237,7 @@ impl Pool {
             .backed()
             .saturating_sub(budget.frame_goal(store));
         let count = match surplus > slack {
-            _ if self.parts.accounts.is_empty() => store.frames().idle(),
+            _ if self.parts.accounts.is_empty() || budget.is_squeezed() => store.frames().idle(),
             true => surplus,
             // With nothing under way that would make room, idle frames are all there is.
             false if is_starving && self.is_at_rest() => budget.spare(),

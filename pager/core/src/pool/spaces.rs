@@ -3,6 +3,7 @@
 use super::{Pool, Usage};
 use crate::Nanos;
 use crate::hints::Hint;
+use crate::host::Host;
 use crate::ids::{PageNumber, PageRange, ProcessId};
 use crate::journal::Fact;
 use crate::memory::{EVERYWHERE, State};
@@ -44,15 +45,16 @@ impl Pool {
         usage
     }
 
-    /// Adds a process with the parent's pages and bound. They share frames and slots. Mapped
-    /// pages count for both, since either may write to them unseen.
+    /// Adds a process with the parent's pages and bound. Each page is held once, but for
+    /// the mapped ones that [`prepare_fork`](Self::prepare_fork) has not protected. Those count for
+    /// both, since either may write to them unseen.
     pub fn fork(&mut self, now: Nanos, parent: ProcessId) -> ProcessId {
         self.assert_no_take(parent);
         let child = self.attach(now);
         self.reclaimer.expect_fork(parent, false);
         let parts = &mut self.parts;
         parts.journal.note(parent, || Fact::Forked { child });
-        parts.store.copy(parent, &EVERYWHERE, child, PageNumber(0));
+        parts.store.fork(parent, child);
         parts.hints.inherit(parent, child);
         parts.order.inherit(parent, child);
         if let Some(failure) = parts.accounts.of(parent).failure() {
@@ -90,7 +92,7 @@ impl Pool {
     pub fn remap(&mut self, process: ProcessId, from: PageRange, to: PageNumber) {
         if from.start != to {
             self.discard(process, to..PageNumber(to.0 + (from.end.0 - from.start.0)));
-            self.parts.store.copy(process, &from, process, to);
+            self.parts.store.remap(process, &from, to);
             self.parts.hints.of_mut(process).remap(&from, to);
             self.parts.journal.note(process, || Fact::Remapped {
                 from: from.clone(),
@@ -110,7 +112,7 @@ impl Pool {
 
     /// The pages that the pool takes to be present in the process.
     pub fn mapped_pages(&self, process: ProcessId) -> usize {
-        self.parts.store.space(process).census().mapped()
+        self.parts.store.space(process).visible()
     }
 
     /// While a fork is expected, the pool makes room for a second count of the mapped pages.
@@ -118,10 +120,23 @@ impl Pool {
         self.reclaimer.expect_fork(process, expected);
     }
 
+    /// Expects a fork, and write-protects the process's mapped pages, so that they need no second
+    /// count. It may be called again until the fork comes, for the pages that are new.
+    pub fn prepare_fork(&mut self, host: &mut impl Host, process: ProcessId) {
+        self.reclaimer
+            .prepare_fork(&mut self.parts.store, host, process);
+    }
+
+    /// For a child that did not inherit its parent's protection, as soon as it can be given it.
+    pub fn protect_child(&self, host: &mut impl Host, child: ProcessId) {
+        self.parts.store.protect_again(host, child);
+    }
+
     pub fn has_room_for_fork(&self, process: ProcessId) -> bool {
         let store = &self.parts.store;
         let limit = (self.parts.budget).limit_with(store, store.census()[State::Pinned]);
-        store.resident() + self.mapped_pages(process) <= limit
+        let cost = self.reclaimer.cost_of_fork(store, process);
+        cost == 0 || store.resident() + cost <= limit
     }
 
     /// No new take starts while the process is held.

@@ -52,6 +52,16 @@ impl<T> IoQueue<T> {
         self.in_flight.values().map(|(request, _)| request)
     }
 
+    /// The purpose of each write that has this frame, and the frame's index there.
+    pub fn writes_of(&mut self, frame: Frame) -> impl Iterator<Item = (&mut T, usize)> {
+        let requests = self.in_flight.values_mut().map(|(request, _)| request);
+        let writes = requests.filter(|request| request.direction == Direction::Write);
+        writes.filter_map(move |request| {
+            let index = request.frames.iter().position(|&own| own == frame)?;
+            Some((&mut request.purpose, index))
+        })
+    }
+
     pub fn submit(
         &mut self,
         host: &mut impl Host,

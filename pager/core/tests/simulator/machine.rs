@@ -2,12 +2,13 @@
 //! and sometimes wrongly.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use hybridswap_core::device::{DeviceSpec, Direction};
 use hybridswap_core::host::{
     Content, Failure, Host, Io, MAX_BATCH_PAGES, Mapped, Obstacle, Taken, Warning,
 };
-use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, ProcessId};
+use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, PageRange, ProcessId};
 use hybridswap_core::{Nanos, PAGE_SIZE};
 
 /// Values below this stand for a page filled with that word.
@@ -31,6 +32,9 @@ pub struct Trouble {
 #[derive(Clone, Default)]
 pub struct Space {
     pub mapped: BTreeMap<u64, u64>,
+    /// Mapped pages that a fork has shared. Each is in memory once, however many hold it.
+    pub forked: BTreeMap<u64, Rc<Rc<()>>>,
+    pub protected: BTreeSet<u64>,
     /// Pages that threads are asleep on.
     pub sleeping: BTreeSet<u64>,
     pub take: Option<Take>,
@@ -70,6 +74,8 @@ pub struct Machine {
     pub trouble: Trouble,
     pub spaces: BTreeMap<ProcessId, Space>,
     pub warnings: Vec<Warning>,
+    /// Each page in memory that a fork has shared holds this.
+    pub forked: Rc<()>,
     frames: BTreeMap<Frame, u64>,
     /// A pack is the word `FIRST_PACK + i`, and entry `i` lists its items.
     packs: Vec<Vec<Piece>>,
@@ -88,6 +94,7 @@ impl Machine {
             trouble,
             spaces: BTreeMap::new(),
             warnings: Vec::new(),
+            forked: Rc::default(),
             frames: BTreeMap::new(),
             packs: Vec::new(),
             item: 0,
@@ -104,7 +111,11 @@ impl Machine {
             Some(Take::Done(_, moved)) => space.mapped.len() + moved.len(),
             _ => space.mapped.len(),
         };
-        self.frames.len() + self.spaces.values().map(held).sum::<usize>()
+        let private = self
+            .spaces
+            .values()
+            .map(|space| held(space) - space.forked.len());
+        self.frames.len() + private.sum::<usize>() + Rc::strong_count(&self.forked) - 1
     }
 
     pub fn space(&mut self, process: ProcessId) -> &mut Space {
@@ -169,7 +180,13 @@ impl Machine {
             if self.chance(self.trouble.pinned) {
                 return Taken::Pinned;
             }
-            let value = self.space(process).mapped.remove(&page.0);
+            let space = self.space(process);
+            // As Linux does, it makes a shared page the process's own, and moves it next time.
+            if space.forked.remove(&page.0).is_some() {
+                return Taken::Busy;
+            }
+            space.protected.remove(&page.0);
+            let value = space.mapped.remove(&page.0);
             moved.extend(value);
             value.map_or(Taken::Absent, |_| Taken::Moved)
         });
@@ -272,6 +289,29 @@ impl Host for Machine {
 
     fn wake(&mut self, process: ProcessId, page: PageNumber) {
         self.space(process).sleeping.remove(&page.0);
+    }
+
+    fn write_protect(&mut self, process: ProcessId, pages: PageRange) -> bool {
+        let is_busy = self.chance(self.trouble.busy);
+        let space = self.space(process);
+        let mapped = space.mapped.range(pages.start.0..pages.end.0);
+        space
+            .protected
+            .extend(mapped.map(|(&page, _)| page).filter(|_| !is_busy));
+        !is_busy
+    }
+
+    fn allow_writes(&mut self, process: ProcessId, pages: PageRange) {
+        if let Some(Take::Asked(taken)) = &self.space(process).take {
+            assert!(
+                !taken.iter().any(|page| pages.contains(page)),
+                "a take may rely on it"
+            );
+        }
+        if !self.chance(self.trouble.busy) {
+            (pages.start.0..pages.end.0)
+                .for_each(|page| _ = self.space(process).protected.remove(&page));
+        }
     }
 
     fn take(&mut self, process: ProcessId, pages: &[PageNumber]) {

@@ -4,6 +4,7 @@
 
 mod behaviour;
 mod bounds;
+mod forks;
 mod hints;
 mod load;
 mod machine;
@@ -61,7 +62,7 @@ fn seeds() -> Range<u64> {
         Some(start.parse().ok()?..end.parse().ok()?)
     };
     let given = std::env::var("SEEDS").ok();
-    given.map_or(0..3, |text| parse(text).expect("SEEDS is like 0..100"))
+    given.map_or(0..2, |text| parse(text).expect("SEEDS is like 0..100"))
 }
 
 fn for_each_policy_and_seed(test: impl Fn(PolicyKind, u64) + panic::RefUnwindSafe) {

@@ -27,6 +27,13 @@ impl Order {
     ];
 }
 
+pub enum Touch {
+    Read,
+    Wrote,
+    /// It wants to write to a protected page, and stays there.
+    Refused,
+}
+
 #[derive(Clone)]
 pub struct Thread {
     pub order: Order,
@@ -71,12 +78,22 @@ impl Program {
     }
 
     /// Checks the page that a thread is at, perhaps rewrites it, and moves the thread on.
-    pub fn touch(&mut self, thread: usize, value: &mut u64, random: &mut fastrand::Rng) {
+    pub fn touch(
+        &mut self,
+        thread: usize,
+        value: &mut u64,
+        is_protected: bool,
+        random: &mut fastrand::Rng,
+    ) -> Touch {
         let (first, pages) = (self.first_page(), self.pages);
         let thread = &mut self.threads[thread];
         let expected = self.expected.entry(thread.page).or_default();
         assert_eq!(value, expected, "page {} has wrong bytes", thread.page);
-        if *value == 0 || random.f64() < thread.writes {
+        let writes = *value == 0 || random.f64() < thread.writes;
+        if writes && is_protected {
+            return Touch::Refused;
+        }
+        if writes {
             let filled = random.u32(..256) == 0;
             *value = random.u64(if filled {
                 0..FIRST_DATA
@@ -96,6 +113,7 @@ impl Program {
             Order::Random | Order::Skewed => random.u64(..pages),
         };
         thread.page = first + offset;
+        if writes { Touch::Wrote } else { Touch::Read }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Joins a pool, a machine and programs, and runs them in simulated time.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use hybridswap_core::host::Failure;
 use hybridswap_core::ids::{PageNumber, ProcessId};
@@ -9,7 +10,7 @@ use hybridswap_core::{Config, Hint, Nanos, Pool};
 
 use crate::load::Onlooker;
 use crate::machine::{Due, Machine, Space, Trouble};
-use crate::program::Program;
+use crate::program::{Program, Touch};
 
 /// A program's own time for each touch.
 pub const TOUCH: Nanos = 5_000;
@@ -142,12 +143,27 @@ impl World {
                 if program.is_asleep || space.sleeping.contains(&page) {
                     continue;
                 }
-                if let Some(value) = space.mapped.get_mut(&page) {
-                    program.touch(thread, value, &mut self.machine.random);
-                    self.touches += 1;
-                } else {
+                let Some(value) = space.mapped.get_mut(&page) else {
                     space.sleeping.insert(page);
                     self.pool.fault(self.machine.now, process, PageNumber(page));
+                    continue;
+                };
+                let is_protected = space.protected.contains(&page);
+                match program.touch(thread, value, is_protected, &mut self.machine.random) {
+                    Touch::Read => self.touches += 1,
+                    Touch::Wrote => {
+                        space.forked.remove(&page);
+                        self.touches += 1;
+                    }
+                    Touch::Refused => {
+                        match self
+                            .pool
+                            .write_fault(self.machine.now, process, PageNumber(page))
+                        {
+                            true => space.sleeping.insert(page),
+                            false => space.protected.remove(&page),
+                        };
+                    }
                 }
             }
         }
@@ -219,7 +235,8 @@ impl World {
                 self.pool.hint(process, pages, hints[choice as usize - 16]);
             }
             _ if taking => {}
-            5..=7 if self.programs.len() < 4 => self.fork(process),
+            5 if self.programs.len() < 4 => _ = self.fork_unannounced(process),
+            6..=7 if self.programs.len() < 4 => _ = self.fork(process),
             8..=10 => self.remap(process, start, other, length),
             11..=12 => self.remap(process, other, start, length),
             _ => {
@@ -230,14 +247,27 @@ impl World {
         }
     }
 
-    fn fork(&mut self, parent: ProcessId) {
+    /// For a process that has no take under way.
+    pub fn fork(&mut self, parent: ProcessId) -> ProcessId {
+        self.pool.prepare_fork(&mut self.machine, parent);
+        self.fork_unannounced(parent)
+    }
+
+    fn fork_unannounced(&mut self, parent: ProcessId) -> ProcessId {
         let child = self.pool.fork(self.machine.now, parent);
+        let all = Rc::clone(&self.machine.forked);
+        let original = self.machine.space(parent);
+        for &page in original.mapped.keys() {
+            (original.forked.entry(page)).or_insert_with(|| Rc::new(Rc::clone(&all)));
+        }
         let space = Space {
-            mapped: self.machine.spaces[&parent].mapped.clone(),
-            ..Space::default()
+            sleeping: Default::default(),
+            failure: None,
+            ..original.clone()
         };
         self.machine.spaces.insert(child, space);
         self.programs.insert(child, self.programs[&parent].clone());
+        child
     }
 
     fn remap(&mut self, process: ProcessId, from: u64, to: u64, length: u64) {
@@ -259,6 +289,9 @@ impl World {
 
     /// Removes a range from what a process has mapped and from what it expects, and returns both.
     fn cut(&mut self, process: ProcessId, start: u64, length: u64) -> [BTreeMap<u64, u64>; 2] {
+        let (space, range) = (self.machine.space(process), start..start + length);
+        space.forked.retain(|page, _| !range.contains(page));
+        space.protected.retain(|page| !range.contains(page));
         let program = self.programs.get_mut(&process).expect("a live program");
         [
             &mut self.machine.space(process).mapped,

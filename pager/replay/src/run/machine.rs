@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use hybridswap_core::device::{DeviceSpec, Direction};
 use hybridswap_core::host::{Content, Failure, Host, Io, Mapped, Obstacle, Warning};
-use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, ProcessId};
+use hybridswap_core::ids::{Digest, Frame, IoId, PageNumber, PageRange, ProcessId};
 use hybridswap_core::model::{self, Model};
 use hybridswap_core::stats::Latency;
 use hybridswap_core::{Nanos, PAGE_SIZE, Pool};
@@ -14,9 +14,10 @@ use crate::table::{Table, grown};
 use crate::{Access, Setup};
 
 /// The pager's own time: for a call that maps, for each page in it, and for each page that it
-/// collects or inspects. These are about what a server of 2020 needs.
+/// protects, collects or inspects. These are about what a server of 2020 needs.
 const MAP_CALL: Nanos = 2000;
 const MAP_PAGE: Nanos = 1000;
+const PROTECT_PAGE: Nanos = 100;
 const COLLECT_PAGE: Nanos = 600;
 const INSPECT_PAGE: Nanos = 300;
 /// LZ4's time for a page of a heap.
@@ -33,16 +34,17 @@ const PACK: u64 = u64::MAX;
 /// What the live pager puts before the rest of a split item.
 const REST_HEADER_BYTES: usize = 10;
 
-/// Its bytes, whether it is mapped, and whether the program has touched it.
+/// Its bytes, whether it is mapped and write-protected, and whether the program has touched it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Page(u64);
 
 impl Page {
     const MAPPED: u64 = 1 << 63;
     const TOUCHED: u64 = 1 << 62;
+    const PROTECTED: u64 = 1 << 61;
 
     fn bytes(self) -> u64 {
-        self.0 & (Self::TOUCHED - 1)
+        self.0 & (Self::PROTECTED - 1)
     }
 
     fn is(self, flag: u64) -> bool {
@@ -61,6 +63,12 @@ impl Page {
         };
         self.0 = bytes | Self::MAPPED | Self::TOUCHED;
     }
+}
+
+/// Why a touch has to wait.
+pub(super) enum Fault {
+    Missing,
+    Protected,
 }
 
 #[derive(Default)]
@@ -123,17 +131,37 @@ impl Machine {
         grown(&mut self.processes, id.index())
     }
 
-    /// Touches a page, and says whether it was mapped. If not, mapping it will do the touch.
-    pub fn touch(&mut self, id: ProcessId, number: PageNumber, access: Access) -> bool {
+    /// Touches a page, or says why that has to wait. Mapping a missing page will do the touch.
+    #[inline]
+    pub fn touch(
+        &mut self,
+        id: ProcessId,
+        number: PageNumber,
+        access: Access,
+        is_repeat: bool,
+    ) -> Option<Fault> {
         let process = &mut self.processes[id.index()];
         let page = process.pages.entry(number.0);
-        self.first_touches += u64::from(!page.is(Page::TOUCHED));
-        if page.is(Page::MAPPED) {
-            page.touch(access, &mut self.last_bytes);
+        self.first_touches += u64::from(!page.is(Page::TOUCHED) && !is_repeat);
+        let fault = if !page.is(Page::MAPPED) {
+            Fault::Missing
+        } else if page.is(Page::PROTECTED) && (access != Access::Read || !page.is(Page::TOUCHED)) {
+            Fault::Protected
         } else {
-            (process.awaited, process.is_asleep) = (Some((number, access)), true);
+            page.touch(access, &mut self.last_bytes);
+            return None;
+        };
+        (process.awaited, process.is_asleep) = (Some((number, access)), true);
+        Some(fault)
+    }
+
+    fn set_protected(&mut self, id: ProcessId, pages: PageRange, is_protected: bool) {
+        self.now += MAP_CALL + PROTECT_PAGE * (pages.end.0 - pages.start.0);
+        for number in pages.start.0..pages.end.0 {
+            let page = self.processes[id.index()].pages.entry(number);
+            page.0 &= !Page::PROTECTED;
+            page.0 |= u64::from(is_protected && page.is(Page::MAPPED)) * Page::PROTECTED;
         }
-        !process.is_asleep
     }
 
     pub fn is_taking(&self, id: ProcessId) -> bool {
@@ -159,7 +187,7 @@ impl Machine {
             process.moved.clear();
             for number in process.taken.drain(..) {
                 let page = process.pages.entry(number.0);
-                page.0 &= !Page::MAPPED;
+                page.0 &= !(Page::MAPPED | Page::PROTECTED);
                 process.moved.push(page.bytes());
             }
             let outcomes = vec![hybridswap_core::host::Taken::Moved; process.moved.len()];
@@ -226,6 +254,15 @@ impl Host for Machine {
     }
 
     fn wake(&mut self, _: ProcessId, _: PageNumber) {}
+
+    fn write_protect(&mut self, process: ProcessId, pages: PageRange) -> bool {
+        self.set_protected(process, pages, true);
+        true
+    }
+
+    fn allow_writes(&mut self, process: ProcessId, pages: PageRange) {
+        self.set_protected(process, pages, false);
+    }
 
     fn take(&mut self, process: ProcessId, pages: &[PageNumber]) {
         self.process(process).taken.extend(pages);

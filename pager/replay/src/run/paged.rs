@@ -6,16 +6,16 @@
 //! A recording lacks the hits on the pages that its pool kept, so taking one of those would cost
 //! nothing. In the recorded budget, the pages that its pool took are therefore the first to leave.
 
-use hybridswap_core::host::Failure;
+use hybridswap_core::host::{Failure, Host};
 use hybridswap_core::ids::{PageNumber, PageRange, ProcessId};
 use hybridswap_core::policy::PolicyKind;
 use hybridswap_core::stats::Stats;
 use hybridswap_core::{Hint, Nanos, Pool};
 
-use super::machine::{Machine, Process};
+use super::machine::{Fault, Machine, Process};
 use super::{Outcome, RunError};
 use crate::table::grown;
-use crate::{Event, Setup};
+use crate::{Access, Event, Setup};
 
 /// From a touch until the pager hears of its fault.
 const FAULT: Nanos = 4000;
@@ -62,11 +62,7 @@ impl Paged {
             } => {
                 let (id, at) = self.compute(space, think)?;
                 self.references += 1;
-                if self.machine.touch(id, PageNumber(page), access) {
-                    return Ok(());
-                }
-                self.pool.fault(at, id, PageNumber(page));
-                self.call_pool_by(at + FAULT);
+                self.touch(at, id, PageNumber(page), access, false);
             }
             Event::Taken {
                 space,
@@ -122,6 +118,27 @@ impl Paged {
         })
     }
 
+    #[inline]
+    fn touch(
+        &mut self,
+        at: Nanos,
+        id: ProcessId,
+        page: PageNumber,
+        access: Access,
+        is_repeat: bool,
+    ) {
+        match self.machine.touch(id, page, access, is_repeat) {
+            None => return,
+            Some(Fault::Missing) => self.pool.fault(at, id, page),
+            Some(Fault::Protected) if self.pool.write_fault(at, id, page) => {}
+            Some(Fault::Protected) => {
+                self.machine.allow_writes(id, range(&(page.0..page.0 + 1)));
+                self.machine.process(id).is_asleep = false;
+            }
+        }
+        self.call_pool_by(at + FAULT);
+    }
+
     /// Lets a process finish its last touch and then compute. Returns when it is done.
     fn compute(&mut self, space: usize, think: Nanos) -> Result<(ProcessId, Nanos), RunError> {
         let id = *grown(&mut self.processes, space).get_or_insert_with(|| {
@@ -129,8 +146,9 @@ impl Paged {
             self.machine.process(id).ready_at = self.machine.now;
             id
         });
-        while self.machine.process(id).is_asleep {
-            self.step()?;
+        while let Some((page, access)) = self.wake(id)? {
+            let at = self.machine.process(id).ready_at;
+            self.touch(at, id, page, access, true);
         }
         let at = self.machine.process(id).ready_at + think;
         self.machine.process(id).ready_at = at;
@@ -140,7 +158,17 @@ impl Paged {
         Ok((id, at))
     }
 
-    /// The same, and no take is under way, as the core needs for a change to an address space.
+    /// Runs until a process is awake. Returns the touch that it has to make again, if any.
+    #[inline]
+    fn wake(&mut self, id: ProcessId) -> Result<Option<(PageNumber, Access)>, RunError> {
+        while self.machine.process(id).is_asleep {
+            self.step()?;
+        }
+        Ok(self.machine.process(id).awaited.take())
+    }
+
+    /// Lets a process compute, until no take is under way. The core needs that for a change to an
+    /// address space.
     fn at_rest(&mut self, space: usize, think: Nanos) -> Result<ProcessId, RunError> {
         let (id, at) = self.compute(space, think)?;
         self.pool.hold_takes(id, true);
@@ -155,7 +183,7 @@ impl Paged {
 
     fn fork(&mut self, space: usize, child: usize) -> Result<(), RunError> {
         let parent = self.at_rest(space, 0)?;
-        self.pool.expect_fork(parent, true);
+        self.pool.prepare_fork(&mut self.machine, parent);
         while !self.pool.has_room_for_fork(parent) && self.next_due().is_some() {
             self.step()?;
         }

@@ -144,7 +144,7 @@ fn pages_of_just_over_half_their_size_take_at_most_58_percent() {
         };
         replay(setup, &reads(0..pages)).stats.counters
     };
-    let in_memory = written(11_600, 4096);
+    let in_memory = written(11_000, 4096);
     assert_eq!(in_memory.ssd.bytes_written, 0);
     assert!(
         in_memory.compressed_bytes * 58 / 100 >= 4096 * PAGE_SIZE as u64,

@@ -24,7 +24,7 @@ use super::take::Reclaimer;
 use crate::device::Tier;
 use crate::host::Host;
 use crate::ids::{PageId, ProcessId, Slot};
-use crate::memory::{State, Store};
+use crate::memory::{Sharing, State, Store};
 use crate::placement::{Goal, MigrationKind, Tiers};
 use crate::{Nanos, SECOND};
 use transfer::Transfers;
@@ -153,7 +153,8 @@ impl Migration {
         for planned in &mut self.planned {
             let state = parts.store[planned.id].state();
             is_over &= state != State::Taking;
-            if planned.was_taken || !state.is_active() {
+            let is_private = parts.store.pages().sharing(planned.id) == Sharing::Private;
+            if planned.was_taken || !state.is_active() || !is_private {
                 continue;
             }
             let process = parts.store.pages().process(planned.id);

@@ -66,10 +66,11 @@ fn next_page(store: &mut Store, process: ProcessId, stream: &Stream) -> Option<P
     };
     store.pages().beside(stream.cursor, stride).or_else(|| {
         let number = store.pages().number(stream.cursor).offset(stride)?;
-        match stream.fresh {
-            true => Some(store.find_or_add(process, number)),
-            false => store.find(process, number),
-        }
+        let next = match stream.fresh {
+            true => store.find_or_add(process, number),
+            false => store.find(process, number)?,
+        };
+        (store.cost_of_unsharing(next) == 0).then(|| store.unshare(process, next))
     })
 }
 
