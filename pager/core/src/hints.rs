@@ -42,6 +42,7 @@ pub(crate) struct ProcessHints {
 }
 
 impl ProcessHints {
+    #[inline]
     pub fn pattern(&self, page: PageNumber) -> Option<Pattern> {
         self.patterns.get(&page).copied()
     }
@@ -136,6 +137,7 @@ impl Hints {
         self.0[child].patterns = self.0[parent].patterns.clone();
     }
 
+    #[inline]
     pub fn of(&self, process: ProcessId) -> &ProcessHints {
         &self.0[process]
     }

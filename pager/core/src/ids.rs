@@ -25,6 +25,7 @@ pub struct IoId(pub u64);
 pub struct Digest(pub [u8; 16]);
 
 impl ProcessId {
+    #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
     }
@@ -32,11 +33,13 @@ impl ProcessId {
 
 impl PageNumber {
     /// The page `pages` further on, unless that is outside the address space.
+    #[inline]
     pub fn offset(self, pages: i64) -> Option<Self> {
         self.0.checked_add_signed(pages).map(Self)
     }
 
     /// How many pages this one lies after `other`.
+    #[inline]
     pub fn distance_from(self, other: Self) -> i64 {
         self.0.wrapping_sub(other.0).cast_signed()
     }
@@ -52,10 +55,12 @@ impl PageId {
     pub const UNKNOWN: Self = Self(u32::MAX - 1);
 
     /// Records are numbered from 0, and 16 neighbouring pages have neighbouring numbers.
+    #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
     }
 
+    #[inline]
     pub fn at(index: usize) -> Self {
         Self(crate::narrow(index))
     }
@@ -66,6 +71,7 @@ impl PageId {
 pub(crate) struct Tick(pub u32);
 
 impl Tick {
+    #[inline]
     pub fn since(self, earlier: Self) -> u32 {
         self.0.wrapping_sub(earlier.0)
     }
@@ -86,20 +92,24 @@ impl Slot {
         Self(crate::narrow(device) << INDEX_BITS | index)
     }
 
+    #[inline]
     pub fn device(self) -> usize {
         (self.0 >> INDEX_BITS) as usize
     }
 
+    #[inline]
     pub fn index(self) -> u32 {
         self.0 & Self::MOST
     }
 
     /// The slot `slots` further on the same device.
+    #[inline]
     pub fn offset(self, slots: i32) -> Option<Self> {
         let index = self.index().checked_add_signed(slots)?;
         (index < 1 << INDEX_BITS && self != Self::NONE).then(|| Self::new(self.device(), index))
     }
 
+    #[inline]
     pub fn is_followed_by(self, next: Self) -> bool {
         self.offset(1) == Some(next)
     }

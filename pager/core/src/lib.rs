@@ -58,6 +58,7 @@ fn bytes(pages: usize) -> u64 {
 }
 
 /// For counts that the size of a batch, a queue or a device bounds.
+#[inline]
 fn narrow(count: usize) -> u32 {
     u32::try_from(count).expect("a count of pages fits 32 bits")
 }

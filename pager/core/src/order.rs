@@ -30,10 +30,12 @@ impl OrderScores {
         self.0.insert(child, self.0[parent].clone());
     }
 
+    #[inline]
     pub fn of(&self, process: ProcessId) -> &OrderScore {
         &self.0[process]
     }
 
+    #[inline]
     pub fn of_mut(&mut self, process: ProcessId) -> &mut OrderScore {
         &mut self.0[process]
     }

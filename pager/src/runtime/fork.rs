@@ -79,6 +79,17 @@ impl Space {
         let (range, layout) = (address_of(pages.start)..address_of(pages.end), &self.layout);
         let mut parts: Vec<_> = layout.paged.within(&range).collect();
         parts.extend(layout.faulted.within(&range));
+        if is_protected {
+            if layout.pinned.contains(0) {
+                // All of its memory is pinned.
+                return false;
+            }
+            // The kernel writes to these without waiting for a pager.
+            parts = parts
+                .iter()
+                .flat_map(|own| layout.pinned.gaps(own))
+                .collect();
+        }
         let mut refusals = 0;
         while let Some(part) = parts.pop() {
             match uffd.set_protected(&part, is_protected) {
@@ -116,6 +127,7 @@ impl Space {
 impl Pager {
     pub(super) fn begin_fork(&mut self, parent: ProcessId, bell: usize) {
         self.forks.cancel(parent);
+        self.find_pages_to_share(parent);
         self.core.expect_fork(parent, true);
         self.forks.0.push(Waiting {
             parent,
@@ -123,6 +135,22 @@ impl Pager {
             fewest_pages: usize::MAX,
             give_up: 0,
         });
+    }
+
+    /// Pages that the core finds only after the fork count for both. So if that would be too many,
+    /// paging begins now.
+    fn find_pages_to_share(&mut self, parent: ProcessId) {
+        if !self.watch.is_engaged()
+            && let Some(agent) = self.host.spaces.agent(parent)
+        {
+            agent.gauge.refresh();
+            let bytes = agent.gauge.status.anonymous_bytes;
+            self.expect_growth(bytes);
+        }
+        let agent = self.host.spaces.agent(parent);
+        if self.watch.is_engaged() && agent.is_some_and(|own| own.gauge.schedule.is_demanded()) {
+            self.scan_with(self.host.now(), parent, true);
+        }
     }
 
     /// Lets those forks go ahead for which there is room. Returns when to look again.

@@ -41,6 +41,10 @@ impl Schedule {
         self.is_demanded = true;
     }
 
+    pub fn is_demanded(&self) -> bool {
+        self.is_demanded
+    }
+
     /// Asks for a scan as soon as one is allowed.
     pub fn suggest(&mut self) {
         self.is_suggested = true;
@@ -95,6 +99,11 @@ impl Pager {
 
     /// Returns `false` if a hook is changing the mappings.
     pub(super) fn scan(&mut self, now: Nanos, id: ProcessId) -> bool {
+        self.scan_with(now, id, false)
+    }
+
+    /// `is_in_hook` if a hook holds the lock, and waits for the pager before it changes anything.
+    pub(super) fn scan_with(&mut self, now: Nanos, id: ProcessId, is_in_hook: bool) -> bool {
         let space = &mut self.host.spaces[id];
         let (Some(agent), Some(uffd)) = (&mut space.agent, &space.uffd) else {
             return true;
@@ -109,9 +118,11 @@ impl Pager {
             had_threads: agent.gauge.had_threads,
         };
         let maps = agent.gauge.maps.as_ref();
-        let findings = agent
-            .shared
-            .try_locked(|| maps.map(|maps| scanner.run(maps)));
+        let run = || maps.map(|maps| scanner.run(maps));
+        let findings = match is_in_hook {
+            true => Some(run()),
+            false => agent.shared.try_locked(run),
+        };
         agent.shared.wanted.set(findings.is_none());
         let Some(mut findings) = findings.map(Option::unwrap_or_default) else {
             agent.gauge.schedule.demand();

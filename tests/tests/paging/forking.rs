@@ -45,8 +45,19 @@ assert zlib.crc32(memory) == checksum, "wrong bytes"
 fn a_parent_and_eight_idle_children_fit_as_one() -> Outcome {
     let (_, stats) = Run::new("--memory 256M")?.succeed(&family(200, 0))?;
     assert!(stats.peak_resident_bytes >= 200 * MIB, "{stats:#?}");
-    assert_eq!(stats.counters.evicted_bytes, 0, "{stats:#?}");
-    assert_eq!(bytes_written(&stats), 0, "{stats:#?}");
+    assert_eq!(
+        stats.counters.evicted_bytes, stats.counters.zero_bytes,
+        "{stats:#?}"
+    );
+    assert_eq!(stats.sequence_sizes, [0; 0], "{stats:#?}");
+    Ok(())
+}
+
+#[test]
+fn so_do_they_if_paging_had_not_begun_before_the_fork() -> Outcome {
+    let (_, stats) = Run::new("--memory 256M")?.succeed(&family(120, 0))?;
+    assert!(stats.peak_resident_bytes < 200 * MIB, "{stats:#?}");
+    assert_eq!(stats.sequence_sizes, [0; 0], "{stats:#?}");
     Ok(())
 }
 

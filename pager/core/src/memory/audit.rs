@@ -16,6 +16,7 @@ impl Store {
         let mut frames: Vec<_> = frames.chain(self.packs.frames()).collect();
         let mut slots: Vec<_> = slots.chain(self.swap.homes().values().copied()).collect();
         for (process, space) in self.spaces.iter() {
+            let mut lent = 0;
             let (mut census, mut out, mut borrowed) = (Census::default(), [0; 2], 0);
             for id in self.present(process, &EVERYWHERE) {
                 let page = &self.pages[id];
@@ -30,6 +31,7 @@ impl Store {
                     borrowed += usize::from(page.state().is_mapped());
                     continue;
                 }
+                lent += usize::from(page.state().is_mapped() && !sharers.is_empty());
                 let number = self.pages.number(id);
                 assert!(
                     sharers
@@ -54,6 +56,7 @@ impl Store {
                 (census, out, borrowed),
                 (space.census, space.out, space.borrowed)
             );
+            assert_eq!(lent, space.lent);
             self.audit_queue(&space.young, State::Young, &census);
             self.audit_queue(&space.old, State::Old, &census);
             self.audit_queue(&space.due, State::Due, &census);
@@ -77,6 +80,12 @@ impl Store {
         let mut users = vec![0; self.frames.users().len()];
         frames.iter().for_each(|frame| users[frame.0 as usize] += 1);
         assert_eq!(users, self.frames.users());
+        let in_use = users.iter().filter(|&&count| count > 0).count();
+        assert_eq!(
+            in_use + self.frames.idle(),
+            self.frames.backed(),
+            "a frame was freed or released twice"
+        );
         let mut holders = HashMap::<Slot, u32>::new();
         (slots.iter()).for_each(|&slot| *holders.entry(slot).or_default() += 1);
         assert_eq!(holders.len(), self.swap.used(), "a slot has leaked");

@@ -134,11 +134,13 @@ impl Budget {
     }
 
     /// Pages that reading and mapping ahead leave for faults.
+    #[inline]
     pub fn spare(&self) -> usize {
         self.batch.div_ceil(8)
     }
 
     /// The goal for frames, packs aside.
+    #[inline]
     fn frames(&self) -> usize {
         self.inactive + self.write_room + self.prefetch_room + self.spare()
     }
@@ -160,6 +162,7 @@ impl Budget {
     }
 
     /// Whether slots are too scarce to keep copies of mapped pages in.
+    #[inline]
     pub fn is_swap_tight(&self, store: &Store) -> bool {
         store.swap().vacant(Tier::Ssd) + store.swap().vacant(Tier::Disk) < 2 * self.batch
     }
@@ -171,6 +174,7 @@ impl Budget {
     ///
     /// A take's pages exist twice for a moment, so one batch is set aside. Stuck pages may push
     /// the pool over its budget, because the other programs must be able to go on.
+    #[inline]
     pub fn limit_with(&self, store: &Store, stuck: usize) -> usize {
         let working_room = self.frames() + self.headroom() + self.inactive.min(4096);
         self.total
@@ -208,6 +212,7 @@ impl Budget {
         self.is_squeezed
     }
 
+    #[inline]
     pub fn begin_round(&mut self, store: &Store, stuck: usize, forking: usize) {
         (self.limit, self.forking) = (self.limit_with(store, stuck), forking);
         (self.aside, self.is_squeezed) = (0, false);

@@ -16,10 +16,12 @@ pub(crate) struct Frames {
 
 impl Frames {
     /// Frames that cost memory.
+    #[inline]
     pub fn backed(&self) -> usize {
         self.users.len() - self.released.len
     }
 
+    #[inline]
     pub fn idle(&self) -> usize {
         self.idle.len
     }
@@ -37,10 +39,12 @@ impl Frames {
         Frame(narrow(index))
     }
 
+    #[inline]
     pub fn share(&mut self, frame: Frame) {
         self.users[frame.0 as usize] += 1;
     }
 
+    #[inline]
     pub fn free(&mut self, frame: Frame) {
         let index = frame.0 as usize;
         self.users[index] -= 1;

@@ -4,6 +4,8 @@ mod audit;
 mod budget;
 mod frames;
 mod page;
+#[cfg(test)]
+mod properties;
 mod queue;
 mod space;
 mod spaces;

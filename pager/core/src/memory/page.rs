@@ -47,6 +47,7 @@ pub(crate) enum State {
 impl State {
     const COUNT: usize = Self::Filled as usize + 1;
 
+    #[inline]
     pub fn is_mapped(self) -> bool {
         matches!(
             self,
@@ -55,6 +56,7 @@ impl State {
     }
 
     /// Whether it is on one of its process's two active lists.
+    #[inline]
     pub fn is_active(self) -> bool {
         matches!(self, Self::Young | Self::Old)
     }
@@ -72,6 +74,7 @@ pub(super) struct ShortFrame([u8; 3]);
 const _: () = assert!(MAX_FRAMES <= 1 << 24);
 
 impl From<Frame> for ShortFrame {
+    #[inline]
     fn from(frame: Frame) -> Self {
         let [bytes @ .., _] = frame.0.to_le_bytes();
         Self(bytes)
@@ -170,6 +173,7 @@ impl Census {
     }
 
     /// Pages on their way in.
+    #[inline]
     pub fn ahead(&self) -> usize {
         self[State::Reading] + self[State::Prefetched]
     }

@@ -65,15 +65,18 @@ impl Queue {
     }
 
     /// From the oldest to the newest.
+    #[inline]
     pub fn iter(&self) -> impl Iterator<Item = PageId> {
         let entries = self.entries.iter().copied();
         entries.filter(|&id| id != PageId::NONE)
     }
 
+    #[inline]
     fn index(&self, position: u32) -> usize {
         position.wrapping_sub(self.base) as usize
     }
 
+    #[inline]
     fn end(&self) -> u32 {
         self.base.wrapping_add(crate::narrow(self.entries.len()))
     }

@@ -20,6 +20,8 @@ pub(crate) struct Space {
     pub(super) evictions: u32,
     /// Its mapped pages in shared leaves that are counted for another process.
     pub(super) borrowed: usize,
+    /// Those that are counted for this one.
+    pub(super) lent: usize,
     /// The same for all the processes that one has forked.
     pub(super) family: u64,
 }
@@ -35,11 +37,16 @@ impl Space {
         self.census.mapped() + self.borrowed
     }
 
+    pub fn lends_pages(&self) -> bool {
+        self.lent > 0
+    }
+
     pub fn out_on(&self, tier: Tier) -> usize {
         self.out[tier as usize]
     }
 
     /// Its pages in a state that has a list, from the oldest.
+    #[inline]
     pub fn listed(&self, state: State) -> impl Iterator<Item = PageId> {
         let queue = match state {
             State::Young => &self.young,
@@ -57,6 +64,7 @@ impl Space {
     }
 
     /// How many of its pages have left memory since this one, if that is out.
+    #[inline]
     pub fn refault_distance(&self, page: &Page) -> Option<usize> {
         match page.place {
             Place::Out { evicted_at } => Some(self.evictions.wrapping_sub(evicted_at) as usize),

@@ -274,15 +274,23 @@ impl Store {
     }
 
     fn join(&mut self, process: ProcessId, leaf: PageId) {
+        let mapped = self.pages.count_in_leaf(leaf, State::is_mapped);
+        if self.pages.sharing(leaf) != Sharing::Shared {
+            self.spaces[self.pages.process(leaf)].lent += mapped;
+        }
         let space = &mut self.spaces[process];
-        space.borrowed += self.pages.count_in_leaf(leaf, State::is_mapped);
+        space.borrowed += mapped;
         self.pages.add_sharer(leaf, &mut space.table, process);
     }
 
     fn leave(&mut self, process: ProcessId, leaf: PageId) {
+        let mapped = self.pages.count_in_leaf(leaf, State::is_mapped);
         let space = &mut self.spaces[process];
-        space.borrowed -= self.pages.count_in_leaf(leaf, State::is_mapped);
+        space.borrowed -= mapped;
         self.pages.remove_sharer(leaf, &mut space.table, process);
+        if self.pages.sharing(leaf) != Sharing::Shared {
+            self.spaces[self.pages.process(leaf)].lent -= mapped;
+        }
         self.note_unshared(leaf);
     }
 

@@ -234,6 +234,13 @@ impl Store {
         space.old.make_oldest(&mut self.pages, id);
     }
 
+    /// A mapped page becomes the first of its process's due ones.
+    pub fn make_first_due(&mut self, id: PageId) {
+        self.set_state(id, State::Due);
+        let space = &mut self.spaces[self.pages.process(id)];
+        space.due.make_oldest(&mut self.pages, id);
+    }
+
     /// Keeps places in the young list for pages that will join later, and returns the first.
     pub fn reserve_young(&mut self, process: ProcessId, count: u32) -> u32 {
         self.spaces[process].young.leave_gaps(count)

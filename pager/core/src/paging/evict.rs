@@ -5,7 +5,7 @@ use super::parts::Parts;
 use super::write::{Obstruction, Writer, join_write, repack};
 use crate::bytes;
 use crate::compressed::{Backoff, LARGEST_ITEM};
-use crate::device::Tier;
+use crate::device::{Direction, Tier};
 use crate::hints::Pattern;
 use crate::host::Host;
 use crate::ids::{PageId, ProcessId};
@@ -33,7 +33,20 @@ impl Evictor {
     /// Evicts a sequence of packs and one of pages, as far as there are too many of each. Returns
     /// whether swap is too full for that.
     pub fn evict(&mut self, parts: &mut Parts, host: &mut impl Host) -> bool {
-        let evicted = self.evict_packs(parts, host) | self.evict_sequence(parts, host);
+        // A squeezed pool frees one batch at a time, inactive pages first.
+        let is_squeezed = parts.budget.is_squeezed()
+            && parts.store.frames().idle() == 0
+            && parts
+                .io
+                .requests()
+                .all(|own| own.direction == Direction::Read);
+        let (inactive, packs) = match parts.store.census()[State::Inactive] {
+            _ if !is_squeezed => (parts.budget.inactive(), parts.budget.packs()),
+            0 => (0, 0),
+            _ => (0, parts.budget.packs()),
+        };
+        let evicted =
+            self.evict_packs(parts, host, packs) | self.evict_sequence(parts, host, inactive);
         let obstruction = self.writer.take_obstruction();
         if evicted && obstruction.is_none() {
             parts.round.call_again();
@@ -41,14 +54,9 @@ impl Evictor {
         obstruction == Some(Obstruction::SwapFull)
     }
 
-    fn evict_sequence(&mut self, parts: &mut Parts, host: &mut impl Host) -> bool {
+    fn evict_sequence(&mut self, parts: &mut Parts, host: &mut impl Host, kept: usize) -> bool {
         let (store, budget) = (&parts.store, &parts.budget);
         let packs_overflow = store.packs().waiting() > budget.packs() + budget.batch();
-        let kept = if budget.is_squeezed() {
-            0
-        } else {
-            budget.inactive()
-        };
         if store.census()[State::Inactive] <= kept || packs_overflow {
             return false;
         }
@@ -67,11 +75,11 @@ impl Evictor {
         true
     }
 
-    fn evict_packs(&mut self, parts: &mut Parts, host: &mut impl Host) -> bool {
-        if parts.store.packs().waiting() <= parts.budget.packs() {
+    fn evict_packs(&mut self, parts: &mut Parts, host: &mut impl Host, kept: usize) -> bool {
+        if parts.store.packs().waiting() <= kept {
             return false;
         }
-        let mut sequence = cut_packs(parts, host);
+        let mut sequence = cut_packs(parts, host, kept);
         let order: Vec<_> = sequence.iter().map(|victim| victim.id).collect();
         if self.place(parts, &mut sequence) {
             // A chain stays in its order, and on one device.
@@ -205,29 +213,24 @@ pub(super) fn victim(parts: &Parts, id: PageId) -> Victim {
 }
 
 /// The oldest packs, each as one of its pages. Sparse ones are compacted instead.
-fn cut_packs(parts: &mut Parts, host: &mut impl Host) -> Vec<Victim> {
+fn cut_packs(parts: &mut Parts, host: &mut impl Host, kept: usize) -> Vec<Victim> {
     let count = parts.budget.pack_batch();
-    let mut sequence = Vec::new();
-    // Compacting frees packs and starts others, so each is judged before any changes.
-    let packs = parts.store.packs();
-    let judge = |pack| (pack, packs.is_sparse(pack), packs.members(pack));
-    for (pack, is_sparse, members) in packs
-        .oldest(count)
-        .into_iter()
-        .map(judge)
-        .collect::<Vec<_>>()
-    {
-        let members: Vec<_> = members.into_iter().map(|(id, _)| id).collect();
-        // Its items and the rest of its last may fill two new packs before it is free.
-        if members.is_empty() || (is_sparse && parts.budget.frame_room(&parts.store) >= 2) {
+    // A pack's items and the rest of its last may fill two new packs before it is free.
+    let may_compact = parts.budget.frame_room(&parts.store) >= 2;
+    let (mut sequence, mut moving) = (Vec::new(), Vec::new());
+    for pack in parts.store.packs().oldest(count) {
+        let members = parts.store.packs().members(pack);
+        if members.is_empty() || (may_compact && parts.store.packs().is_sparse(pack)) {
             parts.store.withdraw_pack(pack);
-            repack(parts, host, &members);
+            moving.extend(members.into_iter().map(|(id, _)| id));
         } else {
-            sequence.push(victim(parts, members[0]));
+            sequence.push(victim(parts, members[0].0));
         }
     }
+    // Only now, since it frees packs and starts others in their frames.
+    repack(parts, host, &moving);
     // If compacting has made room, the dense packs may stay too.
-    if parts.store.packs().waiting() + count / 8 < parts.budget.packs() {
+    if parts.store.packs().waiting() + count / 8 < kept {
         sequence.clear();
     }
     sequence

@@ -85,6 +85,9 @@ impl Faults {
             (self.waiters).extend(self.parked.extract_if(.., |own| !own.must_wait(parts)));
             (self.parked).extend(self.waiters.extract_if(.., |own| own.must_wait(parts)));
         }
+        if self.waiters.is_empty() {
+            return;
+        }
         self.waiters.retain_mut(|waiter| {
             // A failed process's threads stay blocked until it is killed, and never see zeros.
             let is_served =

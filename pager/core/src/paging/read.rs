@@ -21,6 +21,19 @@ pub(super) fn read_pages(
     mut ids: Vec<PageId>,
     urgent: bool,
 ) {
+    // Most faults that are not predicted come here, so they are spared the sorting.
+    if let [id] = ids[..] {
+        if begin_read(parts, process, id) {
+            judge_layout(parts, process, &ids, &[parts.store[id].slot()]);
+            let read = Read {
+                pages: ids,
+                riders: Vec::new(),
+                attempt: 1,
+            };
+            submit(parts, host, read, urgent);
+        }
+        return;
+    }
     let splits = ids
         .iter()
         .filter(|&&id| parts.store[id].second_slot().is_some());

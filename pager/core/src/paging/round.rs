@@ -13,6 +13,7 @@ pub(crate) struct Round {
 }
 
 impl Round {
+    #[inline]
     pub fn new(now: Nanos) -> Self {
         Self {
             now,
@@ -37,6 +38,7 @@ impl Round {
         self.next_call
     }
 
+    #[inline]
     pub fn call_again_at(&mut self, time: Nanos) {
         self.next_call = Some(self.next_call.map_or(time, |next| next.min(time)));
     }

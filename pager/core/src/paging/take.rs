@@ -24,6 +24,8 @@ const LATE: Nanos = SECOND / 50;
 /// After this long the process is taken to be stopped, and its pages to be out of reach.
 const STUCK: Nanos = SECOND;
 const PINNED_RETRY: Nanos = SECOND / 10;
+/// Due pages are asked for so often before the other processes get their turn again.
+const DUE_REFUSALS: u32 = 4;
 /// One that was passed over for long owes at most this share of its memory.
 const MOST_OWED: f64 = 0.25;
 /// A take, or a turn of them, has at most this fraction of a process's mapped pages.
@@ -46,6 +48,8 @@ struct Giver {
     rests_until: Nanos,
     /// Nor for its pinned pages before this one.
     pinned_until: Nanos,
+    /// Takes in a row that have moved nothing.
+    refusals: u32,
     is_held: bool,
     expects_fork: bool,
     /// Its mapped pages are protected, so the fork will share them.
@@ -54,11 +58,13 @@ struct Giver {
 
 impl Giver {
     /// The pages that a take under way is likely to bring.
+    #[inline]
     fn expected_pages(&self, now: Nanos) -> usize {
         let timely = self.take.as_ref().filter(|take| now < take.since + LATE);
         timely.map_or(0, |take| take.pages.len())
     }
 
+    #[inline]
     fn is_stuck(&self, now: Nanos) -> bool {
         self.is_held || (self.take.as_ref()).is_some_and(|take| now >= take.since + STUCK)
     }
@@ -81,7 +87,7 @@ enum Standing {
     Ordinary,
     /// Its stall bound needs all that it has.
     Protected,
-    /// It has little more than it needs to run at all.
+    /// It has little more than it needs to run at all, and none of that is shared.
     Small,
 }
 
@@ -146,6 +152,7 @@ impl Reclaimer {
         self.taking == 0
     }
 
+    #[inline]
     fn is_stuck(&self, parts: &Parts, process: ProcessId) -> bool {
         self.givers[process].is_stuck(parts.round.now()) || parts.accounts.has_failed(process)
     }
@@ -232,7 +239,7 @@ impl Reclaimer {
                 }
                 _ if due.is_some() => Some(Standing::Due),
                 0 => None,
-                pages if pages <= smallest => Some(Standing::Small),
+                pages if pages <= smallest && !space.lends_pages() => Some(Standing::Small),
                 _ if parts.bounds.protects(process, space) => Some(Standing::Protected),
                 _ if parts.load.holds(process) => Some(Standing::Waiting),
                 _ => Some(Standing::Ordinary),
@@ -319,7 +326,7 @@ impl Reclaimer {
         let mut pages: Vec<_> = due.take(budget.take_size(store)).collect();
         // A pool that is over its limit, with nothing else to free, has to go further over it.
         let leaving = store.census()[State::Inactive] + store.census()[State::Writing];
-        let mut must = leaving + store.frames().idle() + self.taking == 0;
+        let mut must = leaving + store.packs().len() + store.frames().idle() + self.taking == 0;
         let count = pages.iter().take_while(|&&id| {
             let fits = store.cost_of_unsharing(id) <= budget.room_to_unshare(store);
             let may = std::mem::take(&mut must) || fits;
@@ -409,6 +416,9 @@ impl Reclaimer {
         }
         if outcomes.iter().all(|&outcome| outcome == Taken::Busy) {
             giver.rests_until = now + RETRY;
+            giver.refusals = giver.refusals.saturating_add(1);
+        } else {
+            giver.refusals = 0;
         }
         let with = |wanted: Taken| {
             let pages = take.pages.iter().zip(outcomes);
@@ -419,8 +429,8 @@ impl Reclaimer {
         with(Taken::Pinned).for_each(|id| store.set_state(id, State::Pinned));
         for id in with(Taken::Busy).rev() {
             // The kernel lets go of a page that a fork has shared only at the second attempt.
-            match store[id].may_have_twins() {
-                true => store.set_state(id, State::Due),
+            match store[id].may_have_twins() && giver.refusals <= DUE_REFUSALS {
+                true => store.make_first_due(id),
                 false => store.make_oldest(id),
             }
         }

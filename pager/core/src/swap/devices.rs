@@ -84,6 +84,7 @@ impl Swap {
         }
     }
 
+    #[inline]
     pub fn tier(&self, slot: Slot) -> Option<Tier> {
         Some(self.devices.get(slot.device())?.tier)
     }
@@ -139,6 +140,7 @@ impl Swap {
     }
 
     /// How many more pages the tier can take.
+    #[inline]
     pub fn vacant(&self, tier: Tier) -> usize {
         self.working(tier).map(|device| device.slots.vacant()).sum()
     }
@@ -164,6 +166,7 @@ impl Swap {
     }
 
     /// A page that has the slot, as a hint for reading its neighbours.
+    #[inline]
     pub fn owner(&self, slot: Slot) -> PageId {
         self.devices[slot.device()].slots.owner(slot.index())
     }
@@ -196,10 +199,12 @@ impl Swap {
     }
 
     /// The caller holds the slot from now on.
+    #[inline]
     pub fn take_home(&mut self, id: PageId) -> Option<Slot> {
         (!self.homes.is_empty()).then(|| self.homes.remove(&id))?
     }
 
+    #[inline]
     pub fn free_home(&mut self, id: PageId) {
         if let Some(home) = self.take_home(id) {
             self.free(home);

@@ -52,16 +52,19 @@ impl Slots {
         self.used
     }
 
+    #[inline]
     pub fn vacant(&self) -> usize {
         self.capacity as usize - self.used
     }
 
+    #[inline]
     pub fn owner(&self, slot: u32) -> PageId {
         let extent = self.extents.get((slot / EXTENT_SLOTS) as usize);
         let owner = extent.and_then(|extent| extent.owners.get((slot % EXTENT_SLOTS) as usize));
         owner.copied().unwrap_or(PageId::NONE)
     }
 
+    #[inline]
     pub fn set_owner(&mut self, slot: u32, owner: PageId) {
         self.extent(slot).owners[(slot % EXTENT_SLOTS) as usize] = owner;
     }
@@ -182,7 +185,68 @@ impl Slots {
         start..self.capacity.min(start + EXTENT_SLOTS)
     }
 
+    #[inline]
     fn extent(&mut self, slot: u32) -> &mut Extent {
         &mut self.extents[(slot / EXTENT_SLOTS) as usize]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        /// Each step allocates so many slots, or shares or frees so many of those from some slot on.
+        #[test]
+        fn no_slot_is_given_twice_and_none_is_lost(
+            capacity in 1..3000_u32,
+            steps in prop::collection::vec((0..5_u8, 0..3000_u32, 1..700_usize), 0..60),
+        ) {
+            let (mut slots, mut holders) = (Slots::new(capacity), BTreeMap::<u32, u32>::new());
+            for (kind, from, count) in steps {
+                let held: Vec<_> = holders.range(from..).map(|own| *own.0).take(count).collect();
+                match kind {
+                    0 => for slot in held {
+                        slots.share(slot);
+                        *holders.entry(slot).or_default() += 1;
+                    },
+                    1 | 2 => for slot in held {
+                        slots.free(slot);
+                        *holders.entry(slot).or_default() -= 1;
+                    },
+                    _ => {
+                        let given = slots.allocate(count).unwrap_or(0..0);
+                        prop_assert_eq!(given.is_empty(), holders.len() == capacity as usize);
+                        prop_assert!(given.len() <= count && given.end <= capacity);
+                        prop_assert!(given.into_iter().all(|slot| holders.insert(slot, 1).is_none()));
+                    }
+                }
+                holders.retain(|_, count| *count > 0);
+                prop_assert_eq!(slots.used(), holders.len());
+                let expected = |slot| holders.get(&slot).copied().unwrap_or(0);
+                prop_assert!((0..capacity).all(|slot| slots.holders(slot) == expected(slot)));
+            }
+        }
+    }
+
+    #[test]
+    fn only_empty_extents_beyond_the_spare_ones_are_trimmed() {
+        let mut slots = Slots::new(200 * EXTENT_SLOTS);
+        while slots.allocate(256).is_some() {}
+        let kept = 199 * EXTENT_SLOTS + 7;
+        (0..200 * EXTENT_SLOTS)
+            .filter(|&slot| slot != kept)
+            .for_each(|slot| slots.free(slot));
+        let trimmed: Vec<_> = std::iter::from_fn(|| slots.next_to_trim()).collect();
+        assert_eq!(trimmed.len(), 199 - SPARE_EXTENTS);
+        assert!(
+            trimmed
+                .iter()
+                .all(|own| own.len() == 512 && !own.contains(&kept))
+        );
     }
 }

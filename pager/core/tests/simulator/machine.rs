@@ -29,11 +29,16 @@ pub struct Trouble {
     pub overtaken: f64,
 }
 
+/// A page in memory, which counts itself in [`Machine::forked`] for as long as it exists.
+pub struct ForkedPage {
+    pub _count: Rc<()>,
+}
+
 #[derive(Clone, Default)]
 pub struct Space {
     pub mapped: BTreeMap<u64, u64>,
     /// Mapped pages that a fork has shared. Each is in memory once, however many hold it.
-    pub forked: BTreeMap<u64, Rc<Rc<()>>>,
+    pub forked: BTreeMap<u64, Rc<ForkedPage>>,
     pub protected: BTreeSet<u64>,
     /// Pages that threads are asleep on.
     pub sleeping: BTreeSet<u64>,
@@ -389,7 +394,8 @@ impl Host for Machine {
 
     fn release(&mut self, first: Frame, count: u32) {
         for frame in (first.0..first.0 + count).map(Frame) {
-            assert!(self.frames.remove(&frame).is_some(), "released twice");
+            // It may never have been filled, if the read of its page's pack failed.
+            self.frames.remove(&frame);
         }
     }
 

@@ -18,7 +18,9 @@ use hybridswap_core::Config;
 use hybridswap_core::device::{DeviceSpec, Tier};
 use hybridswap_core::host::{Failure, Warning};
 use hybridswap_core::model::Profile;
-use hybridswap_core::policy::{MigrationKind, PolicyKind, Selection, Tuning};
+use hybridswap_core::policy::{
+    MigrationKind, PolicyKind, PrefetchKind, ReplacementKind, Selection, Tuning,
+};
 
 use machine::Trouble;
 use program::{Order, Program};
@@ -42,11 +44,14 @@ fn config(policy: PolicyKind, budget_pages: usize, ssd_pages: u64, disk_pages: u
     }
 }
 
-/// Every other seed compresses, and every third has a limit on SSD writes.
+/// Every other seed compresses, and every third has a limit on SSD writes. Some override the
+/// prefetcher or the replacement.
 fn varied(seed: u64, config: Config) -> Config {
     Config {
         compress_pages: usize::from(seed % 2 == 1) * config.budget_pages / 3,
         ssd_write_limit: seed.is_multiple_of(3).then_some(20 << 20),
+        prefetch: PrefetchKind::ALL.get((seed % 11) as usize).copied(),
+        replacement: seed.is_multiple_of(5).then_some(ReplacementKind::Lru),
         tuning: Tuning {
             migration: MigrationKind::ALL[usize::from(seed % 7 < 2)],
             selection: Selection::ALL[(seed / 100 % 5) as usize],
@@ -62,20 +67,22 @@ fn seeds() -> Range<u64> {
         Some(start.parse().ok()?..end.parse().ok()?)
     };
     let given = std::env::var("SEEDS").ok();
-    given.map_or(0..2, |text| parse(text).expect("SEEDS is like 0..100"))
+    given.map_or(0..60, |text| parse(text).expect("SEEDS is like 0..100"))
 }
 
+/// The seeds take the policies in turn. Each policy meets every [variation](varied).
 fn for_each_policy_and_seed(test: impl Fn(PolicyKind, u64) + panic::RefUnwindSafe) {
+    let policies = [PolicyKind::ALL, PolicyKind::REPLAY_ONLY].concat();
+    let count = policies.len() as u64;
     for seed in seeds() {
-        for (index, policy) in (0..).zip([PolicyKind::ALL, PolicyKind::REPLAY_ONLY].concat()) {
-            let outcome = panic::catch_unwind(|| test(policy, seed * 100 + index));
-            assert!(
-                outcome.is_ok(),
-                "{} failed with SEEDS={seed}..{}",
-                policy.name(),
-                seed + 1
-            );
-        }
+        let policy = policies[usize::try_from(seed % count).unwrap()];
+        let outcome = panic::catch_unwind(|| test(policy, seed / count * 101 + seed % count));
+        assert!(
+            outcome.is_ok(),
+            "{} failed with SEEDS={seed}..{}",
+            policy.name(),
+            seed + 1
+        );
     }
 }
 
@@ -103,6 +110,8 @@ fn keeps_every_byte_within_the_budget() {
             trouble,
         );
         start_random_programs(&mut world);
+        // The others may fit once they are compressed.
+        world.start(Program::new(2000, &[Order::Forward], 0.5));
         world.run(30_000);
         assert_eq!(world.failures, []);
         assert!(world.stats().counters.major_faults > 0);
@@ -113,7 +122,8 @@ fn keeps_every_byte_within_the_budget() {
 
 #[test]
 fn every_fault_is_served_while_urgent_reads_hold_up_all_others() {
-    for seed in seeds() {
+    // It is long, and for one policy.
+    for seed in seeds().filter(|seed| seed % 20 == 0) {
         let trouble = Trouble {
             overtaken: 1.0,
             ..Trouble::default()

@@ -9,7 +9,7 @@ use hybridswap_core::stats::Stats;
 use hybridswap_core::{Config, Hint, Nanos, Pool};
 
 use crate::load::Onlooker;
-use crate::machine::{Due, Machine, Space, Trouble};
+use crate::machine::{Due, ForkedPage, Machine, Space, Trouble};
 use crate::program::{Program, Touch};
 
 /// A program's own time for each touch.
@@ -258,7 +258,11 @@ impl World {
         let all = Rc::clone(&self.machine.forked);
         let original = self.machine.space(parent);
         for &page in original.mapped.keys() {
-            (original.forked.entry(page)).or_insert_with(|| Rc::new(Rc::clone(&all)));
+            (original.forked.entry(page)).or_insert_with(|| {
+                Rc::new(ForkedPage {
+                    _count: Rc::clone(&all),
+                })
+            });
         }
         let space = Space {
             sleeping: Default::default(),

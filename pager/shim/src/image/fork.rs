@@ -8,7 +8,6 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::arch;
 use super::glibc::{Library, to_c};
 use super::link::{self, Link};
-use super::pins;
 use super::processors::Notice;
 use super::sys::{
     self, CLONE_THREAD, CLONE_VM, Errno, MADV_DOFORK, MADV_POPULATE_READ, Result, SIGCHLD, nr,
@@ -56,9 +55,9 @@ impl Fork {
             announced: false,
             snapshot: None,
         };
-        // Even before paging begins, a child has to inherit what is pinned.
-        let is_of_note = |link: &&Link| link.is_engaged() || pins::exist();
-        let Some(link) = fork.link.as_ref().filter(is_of_note) else {
+        // Even before paging begins, a child has to inherit what is pinned, and the pager has to
+        // learn which pages it shares.
+        let Some(link) = fork.link.as_ref() else {
             return Ok(fork);
         };
         fork.announced = true;

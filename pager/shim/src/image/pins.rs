@@ -4,25 +4,18 @@
 //! writes, which go to its descriptor and to the robust mutexes that it holds.
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::link::Link;
 use super::sys::{self, Errno, MADV_POPULATE_READ, MADV_POPULATE_WRITE, Result, nr};
 use crate::abi::Call;
 
-static EXIST: AtomicBool = AtomicBool::new(false);
-
-pub fn exist() -> bool {
-    EXIST.load(Relaxed)
-}
-
 /// Keeps the pages in memory for as long as they are mapped.
 pub fn pin(range: Range<usize>) {
     if let Some(link) = Link::lock() {
-        EXIST.store(true, Relaxed);
         link.call(Call::Pin, range.clone());
-        let _ = sys::advise(range.clone(), MADV_POPULATE_READ)
-            .or_else(|_| sys::advise(range, MADV_POPULATE_WRITE));
+        // Writing also ends the protection of a page that a fork shares.
+        let _ = sys::advise(range.clone(), MADV_POPULATE_WRITE)
+            .or_else(|_| sys::advise(range, MADV_POPULATE_READ));
     }
 }
 

@@ -224,6 +224,9 @@ impl ReadAhead {
 
     /// Lets each stream that has something to read or to map go on.
     pub fn run(&mut self, parts: &mut Parts, host: &mut impl Host) {
+        if !self.is_busy() {
+            return;
+        }
         let mut busy = self.streams.take_busy();
         // Once there is no room to read this many pages, no other stream need ask for as many.
         let mut refused = usize::MAX;
