@@ -27,10 +27,10 @@ fn every_policy_is_right_and_uses_its_devices() -> Outcome {
         ("ssd-only", 0.0..=0.0),
         ("disk-only", 1.0..=1.0),
         ("raid", 0.4..=0.6),
-        // No sequence of the paper's is long enough to hide a seek from so fast a program.
-        ("hybrid-paper", 0.0..=0.05),
-        // Both devices work at once, and this disk has half the SSD's speed at best.
-        ("hybrid", 0.02..=0.7),
+        // Both give the disk more while the machine is busy, since the program is slower then.
+        // Replay pins their exact shares. The paper's sequences are mostly too short for a seek.
+        ("hybrid-paper", 0.0..=0.4),
+        ("hybrid", 0.02..=0.9),
     ] {
         let run = Run::new("--memory 8M --emulate sata")?.with("--policy", policy);
         let (_, stats) = run.succeed(&program)?;
