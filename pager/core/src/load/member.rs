@@ -1,9 +1,13 @@
 //! What load control knows of one large process.
 
-use crate::Nanos;
+use crate::{Nanos, SECOND};
 
 /// So many idle looks in a row mean sleep. One may have met a short system call.
 const IDLE_LOOKS: u32 = 2;
+/// A process is growing if it gains this fraction of its size within [`GROWTH_TIME`].
+const GROWTH_FRACTION: usize = 16;
+/// Long enough to span a compiler's pauses in allocating.
+const GROWTH_TIME: Nanos = SECOND;
 
 /// A process's use of the processor.
 #[derive(Clone, Copy, Debug, Default)]
@@ -97,6 +101,9 @@ pub(super) struct Member {
     window: Window,
     idle_looks: u32,
     awake_since: Nanos,
+    /// Its size at its last step of growth, and how much longer it may run before the next is overdue.
+    grown_to: usize,
+    grows_for: Nanos,
 }
 
 impl Member {
@@ -107,11 +114,19 @@ impl Member {
             window: Window::default(),
             idle_looks: 0,
             awake_since: now,
+            grown_to: sample.mapped + sample.unmapped,
+            grows_for: 0,
         }
     }
 
     pub fn pages(&self) -> usize {
         self.last.mapped + self.last.unmapped
+    }
+
+    /// The room that it needs for a turn. One that is growing is taken to be half-way, since
+    /// letting it in too early costs a second trip to the devices.
+    pub fn claim(&self) -> usize {
+        self.pages() * (1 + usize::from(self.grows_for > 0))
     }
 
     pub fn resident(&self) -> usize {
@@ -141,6 +156,12 @@ impl Member {
         self.idle_looks = u32::from(is_idle) * self.idle_looks.saturating_add(1);
         if self.is_asleep() {
             self.awake_since = now;
+        }
+        self.grows_for = self
+            .grows_for
+            .saturating_sub(elapsed.saturating_sub(stalled));
+        if self.pages() > self.grown_to + self.grown_to / GROWTH_FRACTION {
+            (self.grown_to, self.grows_for) = (self.pages(), GROWTH_TIME);
         }
         self.window.elapsed += elapsed;
         self.window.stalled += stalled;

@@ -235,12 +235,12 @@ impl LoadControl {
         }
     }
 
-    /// Whether all of the process fits beside all of those that have a turn. A quarter of the
-    /// budget is left for the pool's own frames, and for them to grow.
+    /// Whether all of the process fits beside all of those that have a turn. An eighth of the
+    /// budget is left for the pool's own frames.
     fn has_room_for(&self, process: ProcessId) -> bool {
         let runners = self.members.values().filter(|own| own.role.has_turn());
-        let pages: usize = runners.map(Member::pages).sum();
-        pages + self.members[process].pages() <= self.budget / 4 * 3
+        let pages: usize = runners.map(Member::claim).sum();
+        pages + self.members[process].claim() <= self.budget - self.budget / 8
     }
 
     fn judge_window(&mut self, now: Nanos, observer: &mut impl Observer) {
