@@ -1,8 +1,10 @@
 //! Memory is shared well among programs that do not fit together, and with the page cache.
 
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::process::Command;
 
-use hybridswap_tests::{Cgroup, Need, built, lacks, scratch};
+use hybridswap_tests::{Cgroup, Need, built, lacks, scratch, wrap};
 
 use crate::support::*;
 
@@ -22,6 +24,23 @@ fn programs_that_thrash_together_take_turns() -> Outcome {
     // With half of the memory each, over a third of the touches would fault.
     assert!(stats.counters.major_faults < TOUCHES / 12, "{stats:#?}");
     assert_within_budget(&stats);
+    Ok(())
+}
+
+#[test]
+fn programs_with_sockets_never_wait() -> Outcome {
+    let program = r#""$0" --size 24M --order random --seconds 1"#;
+    // Standard input is a socket, and becomes one that is no standard stream.
+    let both = shell(&format!("exec 3<&0; {program} & {program}; wait $!"));
+    let (run, (socket, _peer)) = (Run::new("--memory 32M")?, UnixStream::pair()?);
+    let mut paged = wrap(&[&"timeout", &"60"], &run.wrap(&both));
+    let output = paged.stdin(OwnedFd::from(socket)).output()?;
+    assert!(output.status.success(), "{output:?}");
+    let stats = run.report()?;
+    assert!(
+        stats.counters.major_faults > 0 && stats.turns.waits == 0,
+        "{stats:#?}"
+    );
     Ok(())
 }
 

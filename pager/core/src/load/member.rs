@@ -97,6 +97,8 @@ impl std::ops::AddAssign for Window {
 
 pub(super) struct Member {
     pub role: Role,
+    /// Its mapped pages when it last began to wait.
+    pub mapped_before_wait: usize,
     last: Sample,
     window: Window,
     idle_looks: u32,
@@ -110,6 +112,7 @@ impl Member {
     pub fn new(now: Nanos, sample: Sample) -> Self {
         Self {
             role: Role::Free,
+            mapped_before_wait: 0,
             last: sample,
             window: Window::default(),
             idle_looks: 0,

@@ -8,8 +8,9 @@
 //!     │ or finds others waiting       or had its turn    │            │
 //!     └──────────────────────────────────────────────▶ waiting ◀──────┘
 //! ```
-//! A waiting process's faults are not served, and it is the first to give pages. The end of a turn
-//! only lets one more run, so nobody waits again unless the thrashing comes back.
+//! A waiting process's faults are not served, and it is the first to give pages. It gets them back
+//! in bulk. The end of a turn only lets one more run, so nobody waits again unless the thrashing
+//! comes back.
 //!
 //! The pool cannot see who waits for whom. So all run again as soon as one that has its turn
 //! sleeps, and also if taking turns proves slower than thrashing was.
@@ -17,8 +18,9 @@
 mod member;
 
 use std::cmp::Reverse;
+use std::collections::VecDeque;
 
-use crate::ids::ProcessId;
+use crate::ids::{PageNumber, ProcessId};
 use crate::process_map::ProcessMap;
 use crate::stats::Turns;
 use crate::{Nanos, SECOND};
@@ -64,9 +66,19 @@ struct Attempt {
     losing_windows: u32,
 }
 
+/// The last pages to have left a process that waited, which it gets back as its turn begins.
+#[derive(Clone, Copy)]
+pub(crate) struct Loan {
+    pub process: ProcessId,
+    pub pages: usize,
+    /// Those below have been fetched.
+    pub from: PageNumber,
+}
+
 #[derive(Default)]
 pub(crate) struct LoadControl {
     members: ProcessMap<Member>,
+    loans: VecDeque<Loan>,
     attempt: Option<Attempt>,
     /// Runners that have ended since the last look.
     vacancies: usize,
@@ -75,7 +87,7 @@ pub(crate) struct LoadControl {
     /// When a look last found that pages had come back.
     paged_at: Option<Nanos>,
     has_returns: bool,
-    /// The pages that the other processes have, or could.
+    /// In pages, at the last look.
     budget: usize,
     rest: Nanos,
     rests_until: Nanos,
@@ -85,6 +97,7 @@ pub(crate) struct LoadControl {
 /// What the rest of the core tells it, and asks.
 impl LoadControl {
     pub fn detach(&mut self, process: ProcessId) {
+        self.loans.retain(|loan| loan.process != process);
         let member = self.members.remove(process);
         self.vacancies += usize::from(member.is_some_and(|own| own.role.has_turn()));
     }
@@ -106,6 +119,23 @@ impl LoadControl {
     #[inline]
     pub fn holds(&self, process: ProcessId) -> bool {
         (self.members.get(process)).is_some_and(|own| own.role.is_waiting())
+    }
+
+    pub fn gives_first(&self, process: ProcessId) -> bool {
+        let makes_way = |role| role == Role::Spent && !self.loans.is_empty();
+        (self.members.get(process)).is_some_and(|own| own.role.is_waiting() || makes_way(own.role))
+    }
+
+    #[inline]
+    pub fn next_loan(&self) -> Option<Loan> {
+        self.loans.front().copied()
+    }
+
+    /// With `None`, all of the next loan has been fetched.
+    pub fn repay_up_to(&mut self, rest: Option<PageNumber>) {
+        if let Some((loan, from)) = self.loans.pop_front().zip(rest) {
+            self.loans.push_front(Loan { from, ..loan });
+        }
     }
 
     pub fn turns(&self) -> Turns {
@@ -232,6 +262,12 @@ impl LoadControl {
             }
             self.members[next].role = Role::Running { since: now };
             self.rest = 0;
+            let member = &self.members[next];
+            self.loans.push_back(Loan {
+                process: next,
+                pages: member.mapped_before_wait.saturating_sub(member.resident()),
+                from: PageNumber(0),
+            });
         }
     }
 
@@ -312,7 +348,10 @@ impl LoadControl {
     }
 
     fn hold(&mut self, now: Nanos, process: ProcessId) {
-        self.members[process].role = Role::Waiting { since: now };
+        let member = &mut self.members[process];
+        (member.role, member.mapped_before_wait) =
+            (Role::Waiting { since: now }, member.resident());
+        self.loans.retain(|loan| loan.process != process);
         self.turns.waits += 1;
     }
 }

@@ -1,4 +1,4 @@
-//! Brings pages back that no fault has asked for: on a hint, or to meet a stall bound.
+//! Brings pages back that no fault has asked for: on a hint, for a turn, or to meet a stall bound.
 
 use super::parts::Parts;
 use super::readahead::ReadAhead;
@@ -35,18 +35,43 @@ fn search(
     (numbers.into_iter().filter_map(own).collect(), rest)
 }
 
+/// How many pages to fetch next, if there is room for them now.
+fn room_for_batch(parts: &mut Parts, readahead: &mut ReadAhead) -> Option<usize> {
+    let batch = parts.budget.batch();
+    let window = (BATCHES_IN_FLIGHT * batch).min(parts.budget.max_windows());
+    parts.budget.grow_prefetch_room(window);
+    let count = batch.min(window / 2).max(1);
+    let has_room = readahead.streams().hinted_pages() + count <= window.max(1)
+        && readahead.make_room(parts, count) == count;
+    has_room.then_some(count)
+}
+
+/// Fetches a batch of what a process gave up while it waited for its turn. Faults would take many
+/// times as long. A disk would have to seek for these pages, which are asked for by address.
+pub(crate) fn fetch_for_turn(parts: &mut Parts, host: &mut impl Host, readahead: &mut ReadAhead) {
+    if let Some(loan) = parts.load.next_loan()
+        && !parts.accounts.has_failed(loan.process)
+        && let Some(count) = room_for_batch(parts, readahead)
+    {
+        let was_lent = |store: &Store, id| {
+            let distance = store.space(loan.process).refault_distance(&store[id]);
+            distance.is_some_and(|own| own < loan.pages) && store.tier(id) == Some(Tier::Ssd)
+        };
+        let range = loan.from..EVERYWHERE.end;
+        let (ids, rest) = search(&mut parts.store, loan.process, &range, count, was_lent);
+        parts.load.repay_up_to(rest);
+        readahead.fetch(parts, host, ids, true);
+        parts.round.call_again();
+    }
+}
+
 /// Fetches a batch of the pages that each program has said it needs soon.
 pub(crate) fn fetch_needed(parts: &mut Parts, host: &mut impl Host, readahead: &mut ReadAhead) {
     for process in parts.hints.needing() {
         if parts.accounts.has_failed(process) {
             continue;
         }
-        let batch = parts.budget.batch();
-        let window = (BATCHES_IN_FLIGHT * batch).min(parts.budget.max_windows());
-        parts.budget.grow_prefetch_room(window);
-        let count = batch.min(window / 2).max(1);
-        if readahead.streams().hinted_pages() + count <= window.max(1)
-            && readahead.make_room(parts, count) == count
+        if let Some(count) = room_for_batch(parts, readahead)
             && let Some(range) = parts.hints.of_mut(process).next_needed()
         {
             let is_unmapped = |store: &Store, id| !store[id].state().is_mapped();

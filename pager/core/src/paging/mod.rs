@@ -21,7 +21,7 @@ mod write;
 
 pub(crate) use evict::Evictor;
 pub(crate) use faults::Faults;
-pub(crate) use fetch::{Recall, fetch_needed};
+pub(crate) use fetch::{Recall, fetch_for_turn, fetch_needed};
 pub(crate) use journal::Journal;
 pub(crate) use migration::Migration;
 pub(crate) use parts::{Parts, Purpose};

@@ -82,7 +82,7 @@ enum Standing {
     Unshared,
     /// It has due pages.
     Due,
-    /// It waits for its turn to run.
+    /// It waits for its turn to run, or makes way for the next.
     Waiting,
     Ordinary,
     /// Its stall bound needs all that it has.
@@ -241,7 +241,7 @@ impl Reclaimer {
                 0 => None,
                 pages if pages <= smallest && !space.lends_pages() => Some(Standing::Small),
                 _ if parts.bounds.protects(process, space) => Some(Standing::Protected),
-                _ if parts.load.holds(process) => Some(Standing::Waiting),
+                _ if parts.load.gives_first(process) => Some(Standing::Waiting),
                 _ => Some(Standing::Ordinary),
             }
         };

@@ -16,7 +16,7 @@ pub(crate) fn review_load(
         .map(|(process, space)| (process, space.census()))
         .filter(|(_, own)| LoadControl::is_large(own.mapped() + own.unmapped(), budget))
         .collect();
-    if large.len() == 1 {
+    if large.len() == 1 && !parts.load.is_holding() {
         large.clear();
     }
     let samples = large.into_iter().filter_map(|(process, census)| {

@@ -180,6 +180,7 @@ impl Pool {
         (self.reclaimer).reclaim(parts, host, readahead, self.faults.waiting() > 0);
         readahead.run(parts, host);
         paging::fetch_needed(parts, host, readahead);
+        paging::fetch_for_turn(parts, host, readahead);
         self.evict(host);
         self.migration
             .run(&mut self.parts, host, &mut self.reclaimer);

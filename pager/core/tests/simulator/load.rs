@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use hybridswap_core::ids::ProcessId;
 use hybridswap_core::policy::PolicyKind;
-use hybridswap_core::{Activity, Nanos, Observer};
+use hybridswap_core::{Activity, Nanos, Observer, PAGE_SIZE};
 
 use crate::machine::Trouble;
 use crate::program::{Order, Program};
@@ -85,6 +85,23 @@ fn gain(count: usize, pages: u64, order: Order, time: Nanos) -> Vec<(f64, u64)> 
 fn thrashing_programs_do_more_by_taking_turns() {
     for (gain, waits) in gain(2, LARGE, Order::Random, 4 * SECOND) {
         assert!(gain > 3.0 && waits <= 4, "{gain} {waits}");
+    }
+}
+
+#[test]
+fn a_turn_begins_with_the_pages_coming_back_unasked() {
+    for mut world in worlds(2, LARGE, Order::Random) {
+        let [runner, _] = first_turn(&mut world);
+        let before = world.stats().counters;
+        world.end(runner);
+        run_for(&mut world, SECOND);
+        let after = world.stats().counters;
+        let fetched = (after.prefetched_bytes - before.prefetched_bytes) / PAGE_SIZE as u64;
+        let faults = after.major_faults - before.major_faults;
+        assert!(
+            fetched > LARGE / 3 && faults < LARGE / 2,
+            "{fetched} {faults}"
+        );
     }
 }
 
