@@ -97,7 +97,7 @@ impl Work {
         self.under(Manager::Limited(limit.clone(), swapper))
     }
 
-    pub fn in_pool(&self, pool: Pool) -> Case {
+    pub fn in_pool(&self, pool: PoolSetup) -> Case {
         self.under(Manager::Pool(pool))
     }
 }
@@ -138,7 +138,7 @@ pub enum Watch {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pool {
+pub struct PoolSetup {
     pub policy: String,
     pub memory: Memory,
     /// The device models, or none for the bare file system.
@@ -149,7 +149,7 @@ pub struct Pool {
     pub watch: Option<Watch>,
 }
 
-impl Pool {
+impl PoolSetup {
     pub fn unemulated(memory: Memory) -> Self {
         let policy = PolicyKind::default().name().to_owned();
         Self {
@@ -265,11 +265,11 @@ pub enum Manager {
     Native,
     /// The same, kept apart so that it takes turns with another section's cases.
     NativeAgain,
-    Pool(Pool),
+    Pool(PoolSetup),
     /// Under the kernel's swap, in the memory that this pool really used for the same work.
-    Kernel(Pool),
+    Kernel(PoolSetup),
     /// No program: `fio` moves the bytes that this pool moved for the same work.
-    Fio(Pool),
+    Fio(PoolSetup),
     /// In a cgroup, as a user would run it.
     Limited(Limit, Swapper),
 }

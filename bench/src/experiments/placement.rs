@@ -3,7 +3,7 @@
 use hybridswap_core::policy::PolicyKind::{self, Hybrid, SsdOnly};
 
 use super::{Experiment, Section, always};
-use crate::case::{Case, Memory, Pool, Work};
+use crate::case::{Case, Memory, PoolSetup, Work};
 use crate::measurement::Measurement;
 use crate::report::Target::{AtLeast, AtMost};
 use crate::report::Unit::{Decimal, Percent, Times};
@@ -69,7 +69,8 @@ impl Pattern {
             self.order,
             self.passes(setup)
         );
-        Work::pattern(self.order, arguments).in_pool(Pool::emulated(policy, Memory::Mebibytes(48)))
+        Work::pattern(self.order, arguments)
+            .in_pool(PoolSetup::emulated(policy, Memory::Mebibytes(48)))
     }
 }
 

@@ -3,7 +3,7 @@
 use hybridswap_core::policy::PolicyKind::Hybrid;
 
 use super::{Experiment, Section, always};
-use crate::case::{Case, Memory, Pool, Watch, Work};
+use crate::case::{Case, Memory, PoolSetup, Watch, Work};
 use crate::measurement::Measurement;
 use crate::report::Target::{AtLeast, AtMost};
 use crate::report::Unit::{Count, Decimal, Percent};
@@ -60,7 +60,7 @@ const TOLERANCE: f64 = 3.0;
 fn two_at_random(name: &str, seconds: u32, bound: u32, from_second: usize) -> Case {
     let arguments =
         format!("--size 128M --order random --work-us 20 --seconds {seconds} --timeline");
-    let pool = Pool::emulated(Hybrid, Memory::Mebibytes(160)).watching(Watch::StallRatios);
+    let pool = PoolSetup::emulated(Hybrid, Memory::Mebibytes(160)).watching(Watch::StallRatios);
     Work::Pattern {
         name: name.to_owned(),
         arguments,
@@ -92,7 +92,7 @@ fn curve_bounds(setup: Setup) -> &'static [u32] {
 
 fn curve(setup: Setup, bound: u32) -> Case {
     let arguments = format!("--size 128M --work-us 20 --passes {}", setup.sized(4, 1));
-    let pool = Pool::emulated(Hybrid, Memory::Mebibytes(48)).bounded(bound, 0);
+    let pool = PoolSetup::emulated(Hybrid, Memory::Mebibytes(48)).bounded(bound, 0);
     Work::pattern(&format!("sequential-{bound}"), arguments).in_pool(pool)
 }
 

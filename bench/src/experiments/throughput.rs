@@ -1,7 +1,7 @@
 //! How close a sequential rewrite comes to what the file system can carry.
 
 use super::{Experiment, Section, always};
-use crate::case::{Case, Manager, Memory, Pool, Work};
+use crate::case::{Case, Manager, Memory, PoolSetup, Work};
 use crate::measurement::Measurement;
 use crate::report::Target::AtLeast;
 use crate::report::Unit::{Count, Percent};
@@ -26,7 +26,7 @@ fn paged_and_fio(setup: Setup) -> [Case; 2] {
         "rewrite",
         format!("--size 512M --passes {}", setup.sized(3, 1)),
     );
-    let pool = Pool::unemulated(Memory::Mebibytes(128));
+    let pool = PoolSetup::unemulated(Memory::Mebibytes(128));
     [work.in_pool(pool.clone()), work.under(Manager::Fio(pool))]
 }
 

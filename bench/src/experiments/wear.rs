@@ -3,7 +3,7 @@
 use hybridswap_core::policy::PolicyKind::Hybrid;
 
 use super::{Experiment, Section, always};
-use crate::case::{Case, Memory, Pool, SCRATCH, Work};
+use crate::case::{Case, Memory, PoolSetup, SCRATCH, Work};
 use crate::measurement::Measurement;
 use crate::report::Target::AtLeast;
 use crate::report::Unit::{Count, Decimal, Times};
@@ -48,7 +48,7 @@ fn option_cases() -> Vec<[Case; 3]> {
         program("python"),
     ];
     let cases = |(work, memory): (Work, Memory)| {
-        let plain = Pool::unemulated(memory);
+        let plain = PoolSetup::unemulated(memory);
         let with = |option| plain.clone().with_option(option);
         [plain.clone(), with("--compress=64M"), with("--encrypt")].map(|pool| work.in_pool(pool))
     };
@@ -57,7 +57,7 @@ fn option_cases() -> Vec<[Case; 3]> {
 
 fn option_findings(results: &Results) -> Findings {
     let mut table = Table::new(
-        "Seconds and MiB written with no option, and what `--compress 64M` and `--encrypt` make of them.",
+        "Seconds and MiB written with `--compress 0`, and what `--compress 64M` and `--encrypt` make of them.",
         &[
             "work",
             "seconds",
@@ -85,7 +85,8 @@ fn option_findings(results: &Results) -> Findings {
 /// The limit keeps the stream off the SSD.
 fn disk_cases() -> [Case; 2] {
     let work = Work::pattern("stream", "--size 384M --passes 1".to_owned());
-    let one = Pool::emulated(Hybrid, Memory::Mebibytes(128)).with_option("--ssd-write-limit=1/s");
+    let one =
+        PoolSetup::emulated(Hybrid, Memory::Mebibytes(128)).with_option("--ssd-write-limit=1/s");
     let two = one.clone().with_option(&format!("--disk={SCRATCH}"));
     [one, two].map(|pool| work.in_pool(pool))
 }

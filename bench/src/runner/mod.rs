@@ -19,7 +19,7 @@ use nix::unistd::geteuid;
 use tempfile::TempDir;
 use twox_hash::XxHash3_64;
 
-use crate::case::{Case, Limit, Manager, Memory, Pool, SCRATCH, Swapper, Work};
+use crate::case::{Case, Limit, Manager, Memory, PoolSetup, SCRATCH, Swapper, Work};
 use crate::measurement::Measurement;
 use crate::results::{Results, Setup};
 pub use limited::KILLED;
@@ -111,7 +111,7 @@ impl Runner {
             _ => &case.work,
         };
         let native = earlier.runs(&model.under(Manager::Native)).first().copied();
-        let paged = |pool: &Pool| {
+        let paged = |pool: &PoolSetup| {
             earlier
                 .latest(&case.work.in_pool(pool.clone()))
                 .context("the run in a pool failed")
@@ -180,7 +180,7 @@ impl Runner {
         Ok(self.programs.job(name)?.folder)
     }
 
-    fn pool_options(&self, pool: &Pool, budget_bytes: u64) -> Vec<String> {
+    fn pool_options(&self, pool: &PoolSetup, budget_bytes: u64) -> Vec<String> {
         let mut options = vec![
             format!("--memory={}K", budget_bytes >> 10),
             format!("--policy={}", pool.policy),
@@ -199,6 +199,10 @@ impl Runner {
                 format!("--disk={scratch}"),
                 format!("--emulate={profile}"),
             ]),
+        }
+        // These experiments compare placements, so nothing else may keep pages off the devices.
+        if !pool.options.iter().any(|own| own.starts_with("--compress")) {
+            options.push("--compress=0".to_owned());
         }
         let further = pool.options.iter();
         options.extend(further.map(|option| option.replace(SCRATCH, &scratch.to_string())));

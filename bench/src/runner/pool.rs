@@ -13,7 +13,7 @@ use nix::sys::signal::Signal;
 
 use super::programs::Launch;
 use super::{cgroup_for, limited, supervise};
-use crate::case::{Bound, Pool, Watch};
+use crate::case::{Bound, PoolSetup, Watch};
 use crate::measurement::{DiskRequest, Measurement};
 
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(250);
@@ -22,7 +22,7 @@ const DISK_WINDOW_SECONDS: f64 = 1.0;
 
 pub fn run(
     launch: Launch,
-    pool: &Pool,
+    pool: &PoolSetup,
     options: &[String],
     budget_bytes: u64,
 ) -> Result<Measurement> {
@@ -95,7 +95,7 @@ pub fn in_private_pool(
     })
 }
 
-fn in_named_pool(mut launch: Launch, pool: &Pool, options: &[String]) -> Result<Measurement> {
+fn in_named_pool(mut launch: Launch, pool: &PoolSetup, options: &[String]) -> Result<Measurement> {
     let server = Server::start(options, pool.watch == Some(Watch::DiskRequests))?;
     for (instance, command) in launch.commands.iter_mut().enumerate() {
         let bound = pool.bound.filter(|_| instance == 0);

@@ -46,7 +46,7 @@ pub use arch::PAGE_SIZE;
 pub use compressed::LARGEST_ITEM;
 pub use hints::Hint;
 pub use load::{Activity, Observer};
-pub use pool::{Config, Pool, Usage};
+pub use pool::{Compression, Config, Pool, Usage};
 
 /// Nanoseconds since a moment of the driver's choice.
 pub type Nanos = u64;

@@ -3,7 +3,7 @@
 use hybridswap_core::device::{DeviceSpec, Tier};
 use hybridswap_core::model::Profile;
 use hybridswap_core::policy::{PolicyKind, PrefetchKind, ReplacementKind, Tuning};
-use hybridswap_core::{Config, PAGE_SIZE};
+use hybridswap_core::{Compression, Config, PAGE_SIZE};
 use serde::{Deserialize, Serialize};
 
 /// A modelled device holds this much, unless it is given less: 1 TiB.
@@ -73,7 +73,7 @@ pub struct Setup {
     pub readahead_pages: u32,
     /// Bytes a second.
     pub ssd_write_limit: Option<u64>,
-    /// The part of the memory that may hold compressed pages.
+    /// The part of the memory that may hold compressed pages. Without one it sizes itself.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub compress_bytes: Option<u64>,
     /// What each page compresses to. A trace has no contents, so without this nothing compresses.
@@ -108,8 +108,10 @@ impl Setup {
             emulate,
             readahead_pages: config.readahead_pages,
             ssd_write_limit: config.ssd_write_limit,
-            compress_bytes: Some((config.compress_pages * PAGE_SIZE) as u64)
-                .filter(|&bytes| bytes > 0),
+            compress_bytes: match config.compression {
+                Compression::Pages(pages @ 1..) => Some((pages * PAGE_SIZE) as u64),
+                Compression::Pages(0) | Compression::Auto => None,
+            },
             compressed_page_bytes: None,
         }
     }
@@ -147,8 +149,11 @@ impl Setup {
             tuning: self.tuning,
             readahead_pages: self.readahead_pages,
             ssd_write_limit: self.ssd_write_limit,
-            compress_pages: (self.compressed_page_bytes.and(self.compress_bytes))
-                .map_or(0, pages_in),
+            compression: match (self.compressed_page_bytes, self.compress_bytes) {
+                (None, _) => Compression::Pages(0),
+                (Some(_), None) => Compression::Auto,
+                (Some(_), Some(bytes)) => Compression::Pages(pages_in(bytes)),
+            },
             ..Config::new(self.memory_pages(), devices)
         }
     }

@@ -2,8 +2,8 @@
 
 use std::{fmt, str::FromStr};
 
-use hybridswap_protocol::parse_size;
 use hybridswap_protocol::text::size;
+use hybridswap_protocol::{parse_part, parse_size};
 
 use super::Error;
 use crate::runtime::{Limits, MIN_BUDGET_BYTES, Reading};
@@ -40,6 +40,35 @@ impl fmt::Display for Memory {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Compress {
+    #[default]
+    Auto,
+    Bytes(u64),
+}
+
+impl FromStr for Compress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().eq_ignore_ascii_case("auto") {
+            true => Ok(Self::Auto),
+            false => {
+                (parse_part(text).map(Self::Bytes)).map_err(|error| format!("{error}, or auto"))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Compress {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Auto => write!(out, "auto"),
+            Self::Bytes(bytes) => write!(out, "{bytes}"),
+        }
+    }
+}
+
 pub struct Budget {
     /// The most that it can be under the present limits.
     pub bytes: u64,
@@ -67,15 +96,15 @@ impl Budget {
         Ok(budget)
     }
 
-    /// The part that may hold compressed pages, from `--compress` or its absence.
-    pub fn compressed_part(&self, asked: Option<u64>) -> Result<u64, Error> {
+    /// The part that may hold compressed pages, unless it sizes itself.
+    pub fn compressed_part(&self, asked: Compress) -> Result<Option<u64>, Error> {
         match asked {
-            Some(bytes) if bytes > self.bytes => Err(Error::CompressTooLarge {
+            Compress::Bytes(bytes) if bytes > self.bytes => Err(Error::CompressTooLarge {
                 asked: size(bytes),
                 budget: self.to_string(),
             }),
-            Some(bytes) => Ok(bytes),
-            None => Ok(0),
+            Compress::Bytes(bytes) => Ok(Some(bytes)),
+            Compress::Auto => Ok(None),
         }
     }
 
@@ -159,6 +188,14 @@ mod tests {
         for text in ["%", "0%", "101%", "-5%", "NaN%", "half"] {
             assert!(text.parse::<Memory>().is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn compress_is_auto_or_a_size() {
+        assert_eq!(" Auto".parse(), Ok(Compress::Auto));
+        assert_eq!("0".parse(), Ok(Compress::Bytes(0)));
+        assert_eq!("3M".parse(), Ok(Compress::Bytes(3 << 20)));
+        assert!("on".parse::<Compress>().unwrap_err().ends_with("or auto"));
     }
 
     #[test]

@@ -10,11 +10,11 @@ use clap::builder::{
 };
 use clap::{Args, ValueHint, value_parser};
 use hybridswap_core::policy::PolicyKind;
-use hybridswap_protocol::{Endurance, parse_part, parse_rate, parse_size};
+use hybridswap_protocol::{Endurance, parse_rate, parse_size};
 use hybridswap_storage::{Profile, TierPath};
 
 use super::TuningOptions;
-use super::budget::Memory;
+use super::budget::{Compress, Memory};
 
 /// Linux reads 8 slots around a fault.
 const DEFAULT_READAHEAD_PAGES: u32 = 8;
@@ -70,10 +70,11 @@ pub struct PoolOptions {
     #[arg(value_parser = named(&Profile::ALL, Profile::name))]
     pub emulate: Option<Profile>,
 
-    /// The part of the budget that may hold compressed pages; 0 turns compression off
-    #[arg(long, env = "HYBRIDSWAP_COMPRESS", value_name = "SIZE")]
-    #[arg(value_parser = parse_part, allow_hyphen_values = true)]
-    pub compress: Option<u64>,
+    /// The part of the budget that may hold compressed pages: as much as pays, or a size. 0 turns
+    /// compression off
+    #[arg(long, env = "HYBRIDSWAP_COMPRESS", value_name = "auto|SIZE")]
+    #[arg(default_value_t, allow_hyphen_values = true)]
+    pub compress: Compress,
 
     /// A hard bound on writes to the SSD, such as 20M/s or 300G/day. Beyond it pages go to the
     /// disk, or programs wait
@@ -127,7 +128,7 @@ impl Default for PoolOptions {
             tuning: TuningOptions::default(),
             record: None,
             emulate: None,
-            compress: None,
+            compress: Compress::Auto,
             ssd_write_limit: None,
             ssd_endurance: None,
             readahead: DEFAULT_READAHEAD_PAGES,
@@ -166,7 +167,7 @@ impl PoolOptions {
             memory.map(|memory| format!("--memory={memory}")),
             Some(format!("--policy={}", policy.name())),
             emulate.map(|profile| format!("--emulate={}", profile.name())),
-            compress.map(|bytes| format!("--compress={bytes}")),
+            Some(format!("--compress={compress}")),
             ssd_write_limit.map(|bytes| format!("--ssd-write-limit={bytes}/s")),
             (ssd_endurance.as_ref()).map(|endurance| format!("--ssd-endurance={endurance}")),
             Some(format!("--readahead={readahead}")),

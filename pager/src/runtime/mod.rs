@@ -39,7 +39,7 @@ use std::path::PathBuf;
 
 use hybridswap_core::policy::{PolicyKind, PrefetchKind, ReplacementKind, Tuning};
 use hybridswap_core::stats::Stats;
-use hybridswap_core::{Config, Nanos, PAGE_SIZE, Pool};
+use hybridswap_core::{Compression, Config, Nanos, PAGE_SIZE, Pool};
 use hybridswap_linux::guardian::Guardian;
 use hybridswap_linux::poller::Poller;
 use hybridswap_linux::quirks::Quirks;
@@ -64,8 +64,8 @@ pub struct Settings {
     pub name: String,
     /// The most that the budget may be. Below that it follows the cgroups and the machine.
     pub ceiling_bytes: Option<u64>,
-    /// The part of the budget that may hold compressed pages.
-    pub compress_bytes: u64,
+    /// The part of the budget that may hold compressed pages. Without one it sizes itself.
+    pub compress_bytes: Option<u64>,
     /// In bytes a second.
     pub ssd_write_limit: Option<u64>,
     /// The writes that the SSD is rated for. Only the statistics use it.
@@ -166,7 +166,9 @@ impl Pager {
             prefetch: settings.prefetch,
             replacement: settings.replacement,
             tuning: settings.tuning,
-            compress_pages: pages_in(settings.compress_bytes),
+            compression: (settings.compress_bytes).map_or(Compression::Auto, |bytes| {
+                Compression::Pages(pages_in(bytes))
+            }),
             ssd_write_limit: settings.ssd_write_limit,
             readahead_pages: settings.readahead_pages,
             always_find_sequences: settings.always_find_sequences,

@@ -4,7 +4,7 @@ use hybridswap_workloads::real::PROGRAMS;
 
 use super::race::{self, Race};
 use super::{BUDGET_MEBIBYTES, five_patterns};
-use crate::case::{Case, Manager, Memory, Pool, Work};
+use crate::case::{Case, Manager, Memory, PoolSetup, Work};
 use crate::measurement::Measurement;
 use crate::report::Unit::{Count, Decimal, Times};
 use crate::report::{Findings, Table, label};
@@ -25,7 +25,7 @@ fn races(setup: Setup) -> (Vec<Race>, Vec<Case>) {
             )
         });
     let race = |(work, memory, target): (Work, Memory, f64)| {
-        let pool = Pool::unemulated(memory);
+        let pool = PoolSetup::unemulated(memory);
         let fio = work.under(Manager::Fio(pool.clone()));
         let race = Race {
             paged: work.in_pool(pool.clone()),

@@ -2,7 +2,7 @@
 
 use super::BUDGET_MEBIBYTES;
 use super::race::Race;
-use crate::case::{Case, Limit, Manager, Memory, Pool, Swapper, Variant, Work};
+use crate::case::{Case, Limit, Manager, Memory, PoolSetup, Swapper, Variant, Work};
 use crate::report::Target::AtMost;
 use crate::report::Unit::{Change, Count, Decimal};
 use crate::report::{Findings, Table, label};
@@ -76,7 +76,7 @@ fn with_losses(
 }
 
 pub fn start_cases() -> [Case; 2] {
-    let pool = Pool::unemulated(Memory::Mebibytes(BUDGET_MEBIBYTES));
+    let pool = PoolSetup::unemulated(Memory::Mebibytes(BUDGET_MEBIBYTES));
     [Work::True.under(Manager::Native), Work::True.in_pool(pool)]
 }
 

@@ -1,7 +1,7 @@
 //! Whether a touch and the bookkeeping stay cheap with ten times the data.
 
 use super::{BUDGET_MEBIBYTES, DATA_MEBIBYTES};
-use crate::case::{Case, Memory, Pool, Work};
+use crate::case::{Case, Memory, PoolSetup, Work};
 use crate::measurement::MEBIBYTE;
 use crate::report::Target::AtMost;
 use crate::report::Unit::{Change, Count, Decimal};
@@ -17,7 +17,7 @@ fn scaled(order: &str, times: u64) -> Case {
         "--size {}M --order {order} --passes {SCALE_PASSES}",
         times * DATA_MEBIBYTES
     );
-    let pool = Pool::unemulated(Memory::Mebibytes(times * BUDGET_MEBIBYTES));
+    let pool = PoolSetup::unemulated(Memory::Mebibytes(times * BUDGET_MEBIBYTES));
     Work::pattern(&format!("{order}-x{times}"), arguments).in_pool(pool)
 }
 

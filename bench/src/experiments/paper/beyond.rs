@@ -4,7 +4,7 @@ use hybridswap_core::policy::PolicyKind::{Hybrid, SsdOnly};
 use hybridswap_paper_workloads::Kind;
 
 use super::{case, full_and_emulated, pool};
-use crate::case::{Case, Memory, Pool, Work};
+use crate::case::{Case, Memory, PoolSetup, Work};
 use crate::experiments::{Section, unless_quick};
 use crate::measurement::Measurement;
 use crate::report::Target::{AtLeast, AtMost};
@@ -53,7 +53,7 @@ const UNTUNED_PROGRAMS: [&str; 2] = ["zstd", "node"];
 
 fn at_half_its_peak(program: &str) -> [Case; 2] {
     [SsdOnly, Hybrid].map(|policy| {
-        Work::real(program).in_pool(Pool::emulated(policy, Memory::PercentOfPeak(50)))
+        Work::real(program).in_pool(PoolSetup::emulated(policy, Memory::PercentOfPeak(50)))
     })
 }
 

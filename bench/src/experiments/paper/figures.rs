@@ -4,7 +4,7 @@ use hybridswap_core::policy::PolicyKind::{self, Hybrid, HybridPaper, Raid};
 use hybridswap_paper_workloads::Kind;
 
 use super::pool;
-use crate::case::{Case, Pool, Watch, Work};
+use crate::case::{Case, PoolSetup, Watch, Work};
 use crate::experiments::{Section, always, unless_quick};
 use crate::measurement::{DiskRequest, MEBIBYTE, Measurement};
 use crate::report::Target::AtMost;
@@ -163,7 +163,7 @@ fn qos_findings(results: &Results) -> Findings {
 const OVERHEAD_KINDS: [Kind; 3] = [Kind::Image, Kind::Correlation, Kind::Inverse];
 
 fn without_and_with(kind: Kind) -> [Case; 2] {
-    let with: Pool = pool(Raid).with_option("--always-find-sequences");
+    let with: PoolSetup = pool(Raid).with_option("--always-find-sequences");
     [pool(Raid), with].map(|pool| Work::paper(kind).in_pool(pool))
 }
 

@@ -10,7 +10,7 @@ use hybridswap_core::policy::PolicyKind::{self, Hybrid, HybridPaper, Raid, SsdOn
 use hybridswap_paper_workloads::Kind;
 
 use super::Experiment;
-use crate::case::{Case, Memory, PAPER_MEGABYTES, Pool, Work};
+use crate::case::{Case, Memory, PAPER_MEGABYTES, PoolSetup, Work};
 use crate::results::Setup;
 
 pub const EXPERIMENT: Experiment = Experiment {
@@ -35,8 +35,8 @@ pub const EXPERIMENT: Experiment = Experiment {
 const POLICIES: [PolicyKind; 4] = [SsdOnly, Raid, HybridPaper, Hybrid];
 
 /// The paper's devices and memory.
-fn pool(policy: PolicyKind) -> Pool {
-    Pool::emulated(policy, Memory::PaperMegabytes(PAPER_MEGABYTES))
+fn pool(policy: PolicyKind) -> PoolSetup {
+    PoolSetup::emulated(policy, Memory::PaperMegabytes(PAPER_MEGABYTES))
 }
 
 fn case(kind: Kind, policy: PolicyKind) -> Case {

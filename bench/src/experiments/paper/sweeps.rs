@@ -6,7 +6,7 @@ use hybridswap_core::policy::PolicyKind;
 use hybridswap_paper_workloads::Kind;
 
 use super::{POLICIES, by_policy, full_and_emulated, pool};
-use crate::case::{Case, Memory, PAPER_PROFILE, Pool, Work};
+use crate::case::{Case, Memory, PAPER_PROFILE, PoolSetup, Work};
 use crate::experiments::{Section, unless_quick};
 use crate::measurement::Measurement;
 use crate::report::Unit::{self, Count, Decimal};
@@ -57,7 +57,8 @@ const SIZES: Sweep<u64> = Sweep {
     setting: "the paper's memory, MB",
     values: &[500, 1000, 1500, 2000],
     case: |size, policy| {
-        Work::paper(Kind::Memcached).in_pool(Pool::emulated(policy, Memory::PaperMegabytes(size)))
+        Work::paper(Kind::Memcached)
+            .in_pool(PoolSetup::emulated(policy, Memory::PaperMegabytes(size)))
     },
 };
 

@@ -2,7 +2,9 @@
 
 mod backoff;
 mod packs;
+mod sizing;
 
 pub(crate) use backoff::Backoff;
 pub use packs::LARGEST_ITEM;
 pub(crate) use packs::Packs;
+pub(crate) use sizing::{Holdings, Refault, Sizing};

@@ -9,7 +9,7 @@
 //! goes on in the next pack. So packs form *chains*, which are written to consecutive slots. The
 //! host finds an item by its page's digest, so a page needs to remember only its first pack.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::PAGE_SIZE;
 use crate::host::Host;
@@ -19,8 +19,12 @@ use crate::ids::{Frame, PageId};
 pub const LARGEST_ITEM: usize = PAGE_SIZE * 3 / 4;
 /// Less room than this is not worth reading a second slot for, and may not hold an item's header.
 const SMALLEST_PIECE: usize = 64;
-/// A pack is compacted once less than this share of its items' bytes are live.
+/// A pack is compacted instead of written if no more than this share of its items' bytes are live.
 const DENSE_PERCENT: usize = 70;
+/// With no more than this share it is *hollow*, and is compacted wherever it is in the log.
+const HOLLOW_PERCENT: usize = 50;
+/// This fraction of the packs may stay hollow, since many of those empty by themselves.
+const HOLLOW_FRACTION: usize = 8;
 
 /// A page whose item begins in a pack. Pages that a fork has copied have one item together.
 #[derive(Clone, Copy)]
@@ -38,12 +42,17 @@ struct Pack {
     stored: usize,
     /// The pack in which its split item goes on, for as long as that is live.
     next: Option<Frame>,
-    /// The pack before it has a live item that ends here.
-    holds_rest: bool,
+    /// The pack before it, for as long as that has a live item that ends here.
+    previous: Option<Frame>,
     serial: u64,
 }
 
 impl Pack {
+    fn has_at_most(&self, percent: usize) -> bool {
+        let live: usize = self.members.iter().map(|own| usize::from(own.bytes)).sum();
+        100 * live <= percent * self.stored
+    }
+
     fn index_of(&self, id: PageId) -> usize {
         let index = self.members.iter().position(|member| member.id == id);
         index.expect("a packed page is in its pack")
@@ -75,6 +84,8 @@ pub(crate) struct Packs {
     packs: HashMap<Frame, Pack>,
     /// The packs that are not on their way out, oldest first.
     waiting: BTreeMap<u64, Frame>,
+    /// The serial numbers of those among them that are hollow.
+    hollow: BTreeSet<u64>,
     open: Option<Open>,
     next_serial: u64,
 }
@@ -93,6 +104,10 @@ impl Packs {
         self.packs.len() - self.waiting.len()
     }
 
+    pub fn contains(&self, frame: Frame) -> bool {
+        self.packs.contains_key(&frame)
+    }
+
     pub fn frames(&self) -> impl Iterator<Item = Frame> {
         self.packs.keys().copied()
     }
@@ -108,10 +123,43 @@ impl Packs {
 
     /// Whether so many of its pages have left that the others should move closer together.
     pub fn is_sparse(&self, frame: Frame) -> bool {
-        self.packs.get(&frame).is_none_or(|pack| {
-            let live: usize = pack.members.iter().map(|own| usize::from(own.bytes)).sum();
-            100 * live <= DENSE_PERCENT * pack.stored
-        })
+        (self.packs.get(&frame)).is_none_or(|pack| pack.has_at_most(DENSE_PERCENT))
+    }
+
+    /// The oldest hollow pack if there are too many, and the pages that have to move to free it.
+    pub fn next_to_compact(&self) -> Option<(Frame, Vec<PageId>)> {
+        let is_waiting = |frame: Frame| self.waiting.contains_key(&self.packs[&frame].serial);
+        let excess = self
+            .hollow
+            .len()
+            .saturating_sub(self.waiting() / HOLLOW_FRACTION);
+        let mut hollow = self.hollow.iter().take(excess).map(|own| self.waiting[own]);
+        let frame = hollow.find(|own| self.packs[own].previous.is_none_or(is_waiting))?;
+        let pack = &self.packs[&frame];
+        let earlier = pack
+            .previous
+            .iter()
+            .flat_map(|own| &self.packs[own].members);
+        let members = earlier.filter(|own| own.is_split).chain(&pack.members);
+        Some((frame, members.map(|own| own.id).collect()))
+    }
+
+    /// Packs are numbered as they begin.
+    pub fn serial(&self, frame: Frame) -> u64 {
+        self.packs[&frame].serial
+    }
+
+    /// The serial number that follows up to `count` of the oldest waiting packs, and their count.
+    pub fn oldest_span(&self, count: usize) -> (u64, usize) {
+        let following = self.waiting.keys().nth(count);
+        (
+            *following.unwrap_or(&self.next_serial),
+            count.min(self.waiting()),
+        )
+    }
+
+    pub fn older_than(&self, serial: u64) -> usize {
+        self.waiting.range(..serial).count()
     }
 
     /// The pages whose items begin in the pack, and whether each item is split.
@@ -161,7 +209,7 @@ impl Packs {
         {
             let chain = last.chain + 1;
             self.open = Some(Open { frame, used, chain });
-            self.pack(frame).holds_rest = true;
+            self.pack(frame).previous = Some(last.frame);
             self.pack(last.frame).next = Some(frame);
             self.pack(last.frame).add(id, bytes, true);
             return last.frame;
@@ -209,14 +257,19 @@ impl Packs {
         let has_split = pack.members.last().is_some_and(|last| last.is_split);
         let next = pack.next.take_if(|_| !has_split);
         if let Some(next) = next {
-            self.pack(next).holds_rest = false;
+            self.pack(next).previous = None;
         }
         for frame in std::iter::once(frame).chain(next) {
             let pack = &self.packs[&frame];
-            if pack.members.is_empty() && !pack.holds_rest {
+            if pack.members.is_empty() && pack.previous.is_none() {
                 self.withdraw(frame);
                 self.packs.remove(&frame);
                 free(frame);
+            } else if pack.has_at_most(HOLLOW_PERCENT)
+                && self.waiting.contains_key(&pack.serial)
+                && self.open.is_none_or(|open| open.frame != frame)
+            {
+                self.hollow.insert(pack.serial);
             }
         }
     }
@@ -226,6 +279,7 @@ impl Packs {
         self.open.take_if(|open| open.frame == frame);
         if let Some(pack) = self.packs.get(&frame) {
             self.waiting.remove(&pack.serial);
+            self.hollow.remove(&pack.serial);
         }
     }
 

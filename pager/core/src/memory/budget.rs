@@ -21,6 +21,10 @@ const NARROW_BATCH: usize = 64;
 /// A chain of packs wastes half an item at its end, and is placed as one.
 const LONGEST_CHAIN: usize = 16;
 
+fn most_packs(budget: usize) -> usize {
+    (budget / 4 * 3).min(MAX_FRAMES as usize / 2)
+}
+
 pub(crate) struct Budget {
     total: usize,
     batch: usize,
@@ -48,7 +52,7 @@ pub(crate) struct Budget {
 impl Budget {
     /// A disk needs deeper queues than an SSD, to spread each seek over many pages.
     pub fn new(budget: usize, packs: usize, has_disk: bool, readahead: usize) -> Self {
-        let packs = packs.min(budget / 4 * 3).min(MAX_FRAMES as usize / 2);
+        let packs = packs.min(most_packs(budget));
         let total = budget - packs;
         let batch = (total / 128).clamp(4, MAX_BATCH_PAGES);
         let (narrowest, max_write_room, max_windows) = match has_disk {
@@ -72,6 +76,14 @@ impl Budget {
             forking: 0,
             aside: 0,
             is_squeezed: false,
+        }
+    }
+
+    /// Lets the packs grow beyond what the other parts were sized for.
+    pub fn with_room_for_packs(self, packs: usize) -> Self {
+        Self {
+            packs: packs.min(most_packs(self.total)),
+            ..self
         }
     }
 

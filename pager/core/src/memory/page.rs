@@ -36,7 +36,7 @@ pub(crate) enum State {
     Prefetched,
     /// Its frame is being filled from its slot.
     Reading,
-    /// Compressed, as an item of a pack.
+    /// Compressed, as an item of a pack. It may have a slot too.
     Packed,
     /// Only in its slot.
     Out,
@@ -99,8 +99,11 @@ pub(super) enum Place {
     Writing(ShortFrame),
     Prefetched(ShortFrame, Position),
     Reading(ShortFrame),
-    Packed(ShortFrame),
-    Out { evicted_at: u32 },
+    /// With the same count as `evicted_at`.
+    Packed(ShortFrame, u32),
+    Out {
+        evicted_at: u32,
+    },
     Filled,
 }
 
@@ -121,7 +124,7 @@ impl Place {
             State::Writing => Self::Writing(frame()),
             State::Prefetched => Self::Prefetched(frame(), position),
             State::Reading => Self::Reading(frame()),
-            State::Packed => Self::Packed(frame()),
+            State::Packed => Self::Packed(frame(), evictions),
             State::Out => Self::Out {
                 evicted_at: evictions,
             },
@@ -279,7 +282,7 @@ impl Page {
             Place::Writing(_) => State::Writing,
             Place::Prefetched(..) => State::Prefetched,
             Place::Reading(_) => State::Reading,
-            Place::Packed(_) => State::Packed,
+            Place::Packed(..) => State::Packed,
             Place::Out { .. } => State::Out,
             Place::Filled => State::Filled,
         }
@@ -293,7 +296,9 @@ impl Page {
             | Place::Writing(ShortFrame([a, b, c]))
             | Place::Prefetched(ShortFrame([a, b, c]), _)
             | Place::Reading(ShortFrame([a, b, c]))
-            | Place::Packed(ShortFrame([a, b, c])) => Some(Frame(u32::from_le_bytes([a, b, c, 0]))),
+            | Place::Packed(ShortFrame([a, b, c]), _) => {
+                Some(Frame(u32::from_le_bytes([a, b, c, 0])))
+            }
             _ => None,
         }
     }

@@ -63,11 +63,13 @@ impl Space {
         self.evictions
     }
 
-    /// How many of its pages have left memory since this one, if that is out.
+    /// How many of its pages have left memory since this one, if that is out or packed.
     #[inline]
     pub fn refault_distance(&self, page: &Page) -> Option<usize> {
         match page.place {
-            Place::Out { evicted_at } => Some(self.evictions.wrapping_sub(evicted_at) as usize),
+            Place::Out { evicted_at } | Place::Packed(_, evicted_at) => {
+                Some(self.evictions.wrapping_sub(evicted_at) as usize)
+            }
             _ => None,
         }
     }

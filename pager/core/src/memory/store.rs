@@ -121,11 +121,24 @@ impl Store {
         self.swap.tier(self.pages[id].slot)
     }
 
-    /// The process's page that is out in this slot.
-    pub fn page_out_in(&self, process: ProcessId, slot: Slot) -> Option<PageId> {
-        let id = self.swap.owner(slot);
-        let page = (self.pages.belongs_to(id, process)).then(|| &self.pages[id])?;
-        (page.state() == State::Out && page.slot == slot).then_some(id)
+    /// The process's pages that are out in this slot, in the order in which they left.
+    pub fn pages_out_in(
+        &self,
+        process: ProcessId,
+        slot: Slot,
+    ) -> impl DoubleEndedIterator<Item = PageId> {
+        let (members, owner) = (self.swap.members(slot), self.swap.owner(slot));
+        let owner = Some(owner).filter(|owner| !members.contains(owner));
+        members.iter().copied().chain(owner).filter(move |&id| {
+            self.pages.belongs_to(id, process)
+                && (self.pages[id].state(), self.pages[id].slot) == (State::Out, slot)
+        })
+    }
+
+    /// The other pages that are out in the page's slot.
+    pub fn packed_with(&self, id: PageId) -> impl Iterator<Item = PageId> {
+        let all = self.pages_out_in(self.pages.process(id), self.pages[id].slot);
+        all.filter(move |&other| other != id)
     }
 
     /// The process's pages that are out in the next `reach` slots, going by `step`.
@@ -136,11 +149,9 @@ impl Store {
         step: i32,
         reach: usize,
     ) -> Vec<PageId> {
-        let slots = std::iter::successors(from.offset(step), |slot| slot.offset(step));
-        slots
-            .take(reach)
-            .filter_map(|slot| self.page_out_in(process, slot))
-            .collect()
+        let slots = std::iter::successors(from.offset(step), |slot| slot.offset(step)).take(reach);
+        let pages = slots.flat_map(|slot| self.pages_out_in(process, slot));
+        pages.collect()
     }
 
     /// Whether the page has bytes of its own that no request is reading or writing.
@@ -200,7 +211,12 @@ impl Store {
             _ => {}
         }
         let page = self.pages.record(id);
-        page.place = Place::new(to, frame, space.evictions);
+        // A pack that is written takes its pages no further from their process.
+        let evicted_at = match page.place {
+            Place::Packed(_, evicted_at) => evicted_at,
+            _ => space.evictions,
+        };
+        page.place = Place::new(to, frame, evicted_at);
         if let (Some(held), None) = (held, page.frame()) {
             self.frames.free(held);
         }
@@ -341,24 +357,24 @@ impl Store {
         self.keeps_clean_copies = true;
     }
 
-    /// Frees the homes, and the slots of mapped pages. Says whether there may have been any.
+    /// Frees the homes, and the slots of mapped and packed pages. Says whether there may have been any.
     pub fn free_clean_copies(&mut self) -> bool {
         if !std::mem::take(&mut self.keeps_clean_copies) {
             return false;
         }
         self.swap.free_homes();
         let spaces = self.spaces.values();
-        let mapped: Vec<_> = spaces
-            .flat_map(|space| space.young.iter().chain(space.old.iter()))
-            .collect();
-        mapped.into_iter().for_each(|id| self.free_slot(id));
+        let mapped = spaces.flat_map(|space| space.young.iter().chain(space.old.iter()));
+        let packed = self.packs.frames().flat_map(|own| self.packs.members(own));
+        let ids: Vec<_> = mapped.chain(packed.map(|(id, _)| id)).collect();
+        ids.into_iter().for_each(|id| self.free_slot(id));
         true
     }
 }
 
 /// Compressed pages.
 impl Store {
-    /// Puts the host's present item into a pack, as the only copy of these pages.
+    /// Puts the host's present item into a pack, in place of these pages' frame.
     pub fn pack(&mut self, host: &mut impl Host, ids: &[PageId], size: usize, chain: usize) {
         // This frees their frame first, so a new pack needs no more memory.
         ids.iter().for_each(|&id| self.set_state(id, State::Absent));
@@ -375,11 +391,33 @@ impl Store {
         let mut lost = Vec::new();
         for ids in ids.chunk_by(is_one_item).collect::<Vec<_>>() {
             match self.load_item(host, ids[0], self.packs_of(ids[0])) {
-                Some(size) => self.pack(host, ids, size, chain),
+                Some(size) => self.move_item(host, ids, size, chain),
                 None => lost.extend(ids),
             }
         }
         lost
+    }
+
+    /// The pages have been out of their processes for no less time by this.
+    fn move_item(&mut self, host: &mut impl Host, ids: &[PageId], size: usize, chain: usize) {
+        let places: Vec<_> = ids.iter().map(|&id| self.pages[id].place).collect();
+        self.pack(host, ids, size, chain);
+        for (&id, old) in ids.iter().zip(places) {
+            if let (Place::Packed(_, new), Place::Packed(_, old)) =
+                (&mut self.pages.record(id).place, old)
+            {
+                *new = old;
+            }
+        }
+    }
+
+    /// Drops those of the pack's pages that a device holds already.
+    pub fn drop_copied(&mut self, pack: Frame) {
+        for (id, _) in self.packs.members(pack) {
+            if self.pages[id].slot != Slot::NONE {
+                self.set_state(id, State::Out);
+            }
+        }
     }
 
     /// Where a packed page's item begins, and where it ends if it is split.
@@ -432,11 +470,15 @@ impl Store {
         slot: Slot,
     ) -> Vec<PageId> {
         let (is_whole, mut left) = (self.packs.next(pack) == next, Vec::new());
-        for (id, is_split) in self.packs.members(pack) {
+        let members = self.packs.members(pack);
+        let ids: Vec<_> = members.iter().map(|&(id, _)| id).collect();
+        self.swap.set_members(slot, &ids);
+        for (id, is_split) in members {
             if is_split && !is_whole {
                 left.push(id);
                 continue;
             }
+            self.free_slot(id);
             let page = self.pages.record(id);
             page.slot = slot;
             page.form.insert(Form::SLOT_IS_PACK);

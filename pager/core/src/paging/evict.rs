@@ -4,7 +4,7 @@
 use super::parts::Parts;
 use super::write::{Obstruction, Writer, join_write, repack};
 use crate::bytes;
-use crate::compressed::{Backoff, LARGEST_ITEM};
+use crate::compressed::{Backoff, Holdings, LARGEST_ITEM};
 use crate::device::{Direction, Tier};
 use crate::hints::Pattern;
 use crate::host::Host;
@@ -13,12 +13,22 @@ use crate::memory::{History, State};
 use crate::placement::{Situation, Tiers, Victim};
 use crate::process_map::ProcessMap;
 
+/// A pack's items, with the split ones at its ends, may fill this many new packs before it is free.
+const FRAMES_TO_COMPACT: usize = 3;
+
 #[derive(Default)]
 pub(crate) struct Evictor {
     writer: Writer,
     /// The number of the process that gave the last sequence.
     last: u32,
     compression: ProcessMap<Backoff>,
+}
+
+/// What a round of eviction has found.
+pub(crate) struct Evicted {
+    pub is_swap_full: bool,
+    /// The limit on packs may have moved.
+    pub resizes_packs: bool,
 }
 
 impl Evictor {
@@ -30,9 +40,9 @@ impl Evictor {
         self.writer.sizes()
     }
 
-    /// Evicts a sequence of packs and one of pages, as far as there are too many of each. Returns
-    /// whether swap is too full for that.
-    pub fn evict(&mut self, parts: &mut Parts, host: &mut impl Host) -> bool {
+    /// Evicts a sequence of packs and one of pages, as far as there are too many of each.
+    pub fn evict(&mut self, parts: &mut Parts, host: &mut impl Host) -> Evicted {
+        let before = parts.store.census()[State::Inactive];
         // A squeezed pool frees one batch at a time, inactive pages first.
         let is_squeezed = parts.budget.is_squeezed()
             && parts.store.frames().idle() == 0
@@ -51,7 +61,16 @@ impl Evictor {
         if evicted && obstruction.is_none() {
             parts.round.call_again();
         }
-        obstruction == Some(Obstruction::SwapFull)
+        let left = before.saturating_sub(parts.store.census()[State::Inactive]);
+        compact(parts, host, left);
+        let resizes_packs = left > 0 && size_packs(parts, left);
+        if obstruction.is_some() {
+            parts.sizing.make_way(parts.budget.total());
+        }
+        Evicted {
+            is_swap_full: obstruction == Some(Obstruction::SwapFull),
+            resizes_packs: resizes_packs || obstruction.is_some(),
+        }
     }
 
     fn evict_sequence(&mut self, parts: &mut Parts, host: &mut impl Host, kept: usize) -> bool {
@@ -117,7 +136,7 @@ impl Evictor {
         (process, own.map(|id| victim(parts, id)).collect())
     }
 
-    /// Packs a page if it has changed and compresses, and says whether it did.
+    /// Packs a page if that pays, and says whether it did.
     fn compress(
         &mut self,
         parts: &mut Parts,
@@ -125,13 +144,20 @@ impl Evictor {
         process: ProcessId,
         victim: &Victim,
     ) -> bool {
-        if victim.copy.is_some() || !self.compression[process].should_try() {
+        if victim.copy.is_some()
+            && !(is_dear_to_read(parts, victim) && parts.sizing.admits_unchanged())
+        {
             return false;
         }
-        let page = &parts.store[victim.id];
-        let size = host.compress(page.held_frame(), page.digest());
-        let size = size.filter(|&size| size <= LARGEST_ITEM);
-        self.compression[process].note(size.is_some());
+        let (page, backoff) = (&parts.store[victim.id], &mut self.compression[process]);
+        let size = backoff.should_try().then(|| {
+            let size = host.compress(page.held_frame(), page.digest());
+            let size = size.filter(|&size| size <= LARGEST_ITEM);
+            backoff.note(size.is_some());
+            size
+        });
+        let size = size.flatten();
+        parts.sizing.note_offered(size.is_some());
         let Some(size) = size else {
             return false;
         };
@@ -139,6 +165,9 @@ impl Evictor {
         counters.evicted_bytes += bytes(1);
         counters.compressed_bytes += bytes(1);
         parts.store.count_evictions(process, 1);
+        if victim.copy.is_some() {
+            parts.store.note_clean_copy();
+        }
         let twins = parts.store.twins_in_frame(victim.id);
         parts.store.pack(
             host,
@@ -169,6 +198,45 @@ impl Evictor {
         };
         parts.placer.place(sequence, &situation);
         true
+    }
+}
+
+/// Whether a page that a device holds would come back alone. A stream reads its own for less than
+/// it costs to compress them.
+fn is_dear_to_read(parts: &Parts, victim: &Victim) -> bool {
+    let is_streamed = History::ORDERED | History::RESCUED | History::WASTED;
+    !is_streamed
+        .iter()
+        .any(|own| parts.store[victim.id].was(own))
+        && !parts.placer.moves_pages()
+        && !parts.budget.is_swap_tight(&parts.store)
+}
+
+/// Says whether the limit on packs may have moved, now that so many more pages have left.
+fn size_packs(parts: &mut Parts, pages: usize) -> bool {
+    let census = parts.store.census();
+    let meter = |tier| parts.store.swap().meter(tier);
+    let meter = meter(Tier::Ssd).or(meter(Tier::Disk));
+    let holdings = Holdings {
+        read_wait: meter.map_or(0.0, |meter| meter.nominal().latency as f64),
+        budget: parts.budget.total(),
+        mapped: census.mapped(),
+        packed: census[State::Packed],
+        unmapped: census.unmapped(),
+    };
+    (parts.sizing).note_evicted(pages, parts.store.packs(), holdings)
+}
+
+/// Frees up to `count` hollow packs.
+fn compact(parts: &mut Parts, host: &mut impl Host, count: usize) {
+    for _ in 0..count {
+        let hollow = parts.store.packs().next_to_compact();
+        let has_room = parts.budget.frame_room(&parts.store) >= FRAMES_TO_COMPACT;
+        let Some((pack, members)) = hollow.filter(|_| has_room) else {
+            return;
+        };
+        parts.store.withdraw_pack(pack);
+        repack(parts, host, &members);
     }
 }
 
@@ -218,7 +286,10 @@ fn cut_packs(parts: &mut Parts, host: &mut impl Host, kept: usize) -> Vec<Victim
     // A pack's items and the rest of its last may fill two new packs before it is free.
     let may_compact = parts.budget.frame_room(&parts.store) >= 2;
     let (mut sequence, mut moving) = (Vec::new(), Vec::new());
-    for pack in parts.store.packs().oldest(count) {
+    let mut oldest = parts.store.packs().oldest(count);
+    (oldest.iter()).for_each(|&pack| parts.store.drop_copied(pack));
+    oldest.retain(|&pack| parts.store.packs().contains(pack));
+    for pack in oldest {
         let members = parts.store.packs().members(pack);
         if members.is_empty() || (may_compact && parts.store.packs().is_sparse(pack)) {
             parts.store.withdraw_pack(pack);

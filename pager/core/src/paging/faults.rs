@@ -7,6 +7,7 @@ use super::map::map_pages;
 use super::parts::Parts;
 use super::readahead::{Expectation, ReadAhead};
 use crate::Nanos;
+use crate::compressed::Refault;
 use crate::host::{Host, Obstacle};
 use crate::ids::{PageId, PageNumber, ProcessId};
 use crate::memory::{Sharing, State, Store};
@@ -122,9 +123,14 @@ impl Waiter {
             (state, None) if state.is_mapped() => return self.serve_mapped(parts, host),
             (_, None) => {
                 self.is_refault = left_lately(&parts.store, process, id);
-                *self
-                    .expectation
-                    .insert(readahead.on_fault(parts, host, process, id))
+                let refault = refault(&parts.store, process, id);
+                let expectation = readahead.on_fault(parts, host, process, id);
+                if let (Some(refault), Expectation::None | Expectation::Pending(_)) =
+                    (refault, expectation)
+                {
+                    parts.sizing.note_fault(refault);
+                }
+                *self.expectation.insert(expectation)
             }
             (_, Some(expectation)) => expectation,
         };
@@ -273,4 +279,13 @@ fn left_lately(store: &Store, process: ProcessId, id: PageId) -> bool {
     let space = store.space(process);
     let distance = space.refault_distance(&store[id]);
     distance.is_some_and(|distance| distance < space.census().active() / 2)
+}
+
+fn refault(store: &Store, process: ProcessId, id: PageId) -> Option<Refault> {
+    let (space, page) = (store.space(process), &store[id]);
+    Some(Refault {
+        distance: space.refault_distance(page)?,
+        mapped: space.census().mapped(),
+        pack: page.frame().map(|pack| store.packs().serial(pack)),
+    })
 }

@@ -153,6 +153,7 @@ fn build(store: &Store, host: &mut impl Host, id: PageId, into: Frame) -> bool {
 
 fn note_mapped(parts: &mut Parts, process: ProcessId, id: PageId, arrival: Arrival) {
     parts.accounts.note_mapped(process);
+    note_return(parts, process, id, arrival);
     let page = &parts.store[id];
     let is_ordered = match page.is_zero() {
         true => (parts.order.of_mut(process)).on_first_touch(arrival == Arrival::Alone),
@@ -179,6 +180,18 @@ fn note_mapped(parts: &mut Parts, process: ProcessId, id: PageId, arrival: Arriv
         parts.store.free_slot(id);
     } else {
         parts.store.note_clean_copy();
+    }
+}
+
+/// Tells those who learn from it that a page comes back from a pack, or with a stream.
+fn note_return(parts: &mut Parts, process: ProcessId, id: PageId, arrival: Arrival) {
+    let page = &parts.store[id];
+    let is_streamed = matches!(arrival, Arrival::Ahead | Arrival::InOrder);
+    if is_streamed && matches!(page.state(), State::Packed | State::Prefetched) {
+        parts.sizing.note_streamed();
+    }
+    if let Some(distance) = parts.store.space(process).refault_distance(page) {
+        parts.replacement.on_refault(process, page, distance);
     }
 }
 

@@ -19,7 +19,7 @@ mod take;
 mod turns;
 mod write;
 
-pub(crate) use evict::Evictor;
+pub(crate) use evict::{Evicted, Evictor};
 pub(crate) use faults::Faults;
 pub(crate) use fetch::{Recall, fetch_for_turn, fetch_needed};
 pub(crate) use journal::Journal;

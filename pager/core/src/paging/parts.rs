@@ -3,6 +3,7 @@
 use super::journal::Journal;
 use super::round::Round;
 use crate::accounts::Accounts;
+use crate::compressed::Sizing;
 use crate::device::{Direction, Tier};
 use crate::hints::{Hints, Pattern};
 use crate::host::Host;
@@ -20,6 +21,7 @@ use crate::swap::{IoQueue, Request, WriteLimit};
 pub(crate) struct Parts {
     pub store: Store,
     pub budget: Budget,
+    pub sizing: Sizing,
     pub io: IoQueue<Purpose>,
     pub write_limit: WriteLimit,
     pub accounts: Accounts,

@@ -87,7 +87,8 @@ fn affordable(parts: &Parts, ids: &[PageId]) -> usize {
 /// Gives the page a frame, unless it is not out. It may have been listed twice.
 fn begin_read(parts: &mut Parts, process: ProcessId, id: PageId) -> bool {
     let page = &parts.store[id];
-    let Some(distance) = parts.store.space(process).refault_distance(page) else {
+    let distance = parts.store.space(process).refault_distance(page);
+    let Some(distance) = distance.filter(|_| page.state() == State::Out) else {
         return false;
     };
     parts.replacement.on_refault(process, page, distance);

@@ -1,8 +1,17 @@
 //! What a pool is made from.
 
+use crate::compressed::Sizing;
 use crate::device::{DeviceSpec, Tier};
 use crate::memory::Budget;
 use crate::policy::{PolicyKind, PrefetchKind, ReplacementKind, Tuning};
+
+/// The part of the budget that may hold compressed pages. It is never more than three quarters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Compression {
+    /// As much as pays.
+    Auto,
+    Pages(usize),
+}
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -16,8 +25,7 @@ pub struct Config {
     /// The most pages that the prefetchers `cluster` and `leap` read around a fault.
     pub readahead_pages: u32,
     pub devices: Vec<DeviceSpec>,
-    /// The part of the budget that may hold compressed pages, up to three quarters of it.
-    pub compress_pages: usize,
+    pub compression: Compression,
     /// Bytes a second, beyond a first 8 MiB.
     pub ssd_write_limit: Option<u64>,
     /// Find sequences even under a policy that ignores them, to measure what that costs.
@@ -34,7 +42,7 @@ impl Config {
             tuning: Tuning::default(),
             readahead_pages: 8,
             devices,
-            compress_pages: 0,
+            compression: Compression::Pages(0),
             ssd_write_limit: None,
             always_find_sequences: false,
         }
@@ -45,12 +53,13 @@ impl Config {
         devices.any(|device| device.tier == tier && device.capacity_pages > 0)
     }
 
-    pub(super) fn budget(&self) -> Budget {
-        Budget::new(
-            self.budget_pages,
-            self.compress_pages,
-            self.has(Tier::Disk),
-            self.readahead_pages as usize,
-        )
+    /// `held` is how many packs there are.
+    pub(super) fn budget(&self, sizing: &Sizing, held: usize) -> Budget {
+        let (total, readahead) = (self.budget_pages, self.readahead_pages as usize);
+        let with = |packs| Budget::new(total, packs, self.has(Tier::Disk), readahead);
+        match self.compression {
+            Compression::Auto => with(held).with_room_for_packs(sizing.limit(total)),
+            Compression::Pages(pages) => with(pages),
+        }
     }
 }

@@ -8,6 +8,7 @@ mod spaces;
 mod usage;
 
 use crate::accounts::Accounts;
+use crate::compressed::Sizing;
 use crate::device::{Direction, Tier};
 use crate::hints::Hints;
 use crate::host::{Failure, Host, Taken};
@@ -16,14 +17,15 @@ use crate::load::{LoadControl, Observer};
 use crate::memory::{Sharing, State, Store};
 use crate::order::OrderScores;
 use crate::paging::{
-    self, Evictor, Faults, Journal, Migration, Parts, Purpose, ReadAhead, Recall, Reclaimer, Round,
+    self, Evicted, Evictor, Faults, Journal, Migration, Parts, Purpose, ReadAhead, Recall,
+    Reclaimer, Round,
 };
 use crate::placement::Placer;
 use crate::policy::PolicyKind;
 use crate::qos::Bounds;
 use crate::swap::{IoQueue, Swap, WriteLimit};
 use crate::{Nanos, SECOND};
-pub use config::Config;
+pub use config::{Compression, Config};
 pub use usage::Usage;
 
 /// The pause between the trims of two extents.
@@ -49,9 +51,11 @@ fn assemble(config: &Config) -> (Parts, ReadAhead) {
     let placement = |policy: PolicyKind| (policy.build().placement)(config.tuning);
     let shadow = (config.always_find_sequences).then(|| placement(PolicyKind::Hybrid));
     let has_both_tiers = config.has(Tier::Ssd) && config.has(Tier::Disk);
+    let sizing = Sizing::new(config.budget_pages);
     let parts = Parts {
         store: Store::new(Swap::new(&config.devices)),
-        budget: config.budget(),
+        budget: config.budget(&sizing, 0),
+        sizing,
         io: IoQueue::default(),
         write_limit: WriteLimit::new(config.ssd_write_limit),
         accounts: Accounts::default(),
@@ -90,7 +94,17 @@ impl Pool {
     /// A smaller budget is reached as fast as the devices allow. It may change at every round.
     pub fn set_budget(&mut self, pages: usize) {
         self.config.budget_pages = pages;
-        self.parts.budget.resize(self.config.budget());
+        self.divide_budget();
+    }
+
+    fn divide_budget(&mut self) {
+        let Parts {
+            budget,
+            sizing,
+            store,
+            ..
+        } = &mut self.parts;
+        budget.resize(self.config.budget(sizing, store.packs().waiting()));
     }
 
     pub fn set_ssd_write_limit(&mut self, now: Nanos, bytes_per_second: Option<u64>) {
@@ -204,7 +218,18 @@ impl Pool {
         let parts = &mut self.parts;
         let before = parts.store.frames().idle();
         self.readahead.shrink(parts);
-        let is_swap_full = self.evictor.evict(parts, host);
+        let Evicted {
+            is_swap_full,
+            resizes_packs,
+        } = self.evictor.evict(parts, host);
+        if resizes_packs && self.config.compression == Compression::Auto {
+            let before = self.parts.budget.packs();
+            self.divide_budget();
+            if self.parts.budget.packs() != before {
+                self.parts.round.call_again();
+            }
+        }
+        let parts = &mut self.parts;
         let idle = parts.store.frames().idle();
         if idle > before && (self.faults.waiting() > 0 || self.readahead.is_busy()) {
             parts.round.call_again();

@@ -176,6 +176,15 @@ impl Swap {
         slots.set_owner(slot.index(), owner);
     }
 
+    pub fn members(&self, slot: Slot) -> &[PageId] {
+        self.devices[slot.device()].slots.members(slot.index())
+    }
+
+    pub fn set_members(&mut self, slot: Slot, pages: &[PageId]) {
+        let slots = &mut self.devices[slot.device()].slots;
+        slots.set_members(slot.index(), pages);
+    }
+
     pub fn share(&mut self, slot: Slot) {
         self.devices[slot.device()].slots.share(slot.index());
     }

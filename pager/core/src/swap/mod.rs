@@ -5,6 +5,7 @@ mod devices;
 mod health;
 mod io;
 mod limit;
+mod members;
 mod meter;
 mod slots;
 

@@ -7,6 +7,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use super::members::Members;
 use crate::ids::PageId;
 use crate::narrow;
 
@@ -22,7 +23,12 @@ struct Extent {
     owners: Box<[PageId]>,
     /// How many hold each slot beyond the first. Empty until one is shared.
     sharers: Box<[u32]>,
+    members: Members,
     used: u32,
+}
+
+fn within_extent(slot: u32) -> u16 {
+    (slot % EXTENT_SLOTS) as u16
 }
 
 pub(super) struct Slots {
@@ -67,6 +73,16 @@ impl Slots {
     #[inline]
     pub fn set_owner(&mut self, slot: u32, owner: PageId) {
         self.extent(slot).owners[(slot % EXTENT_SLOTS) as usize] = owner;
+    }
+
+    /// The pages that were written in the slot, if it holds a pack.
+    pub fn members(&self, slot: u32) -> &[PageId] {
+        let extent = self.extents.get((slot / EXTENT_SLOTS) as usize);
+        extent.map_or(&[], |extent| extent.members.of(within_extent(slot)))
+    }
+
+    pub fn set_members(&mut self, slot: u32, pages: &[PageId]) {
+        self.extent(slot).members.set(within_extent(slot), pages);
     }
 
     /// Up to `wanted` consecutive slots, or `None` if all are in use.
@@ -155,7 +171,10 @@ impl Slots {
         }
         self.extent(slots.start).used += slots.end - slots.start;
         self.used += slots.len();
-        slots.for_each(|slot| self.set_owner(slot, PageId::UNKNOWN));
+        for slot in slots {
+            self.set_owner(slot, PageId::UNKNOWN);
+            self.set_members(slot, &[]);
+        }
     }
 
     fn next_extent(&self) -> u32 {

@@ -1,8 +1,8 @@
 //! What the policies, the streams and the replacement achieve on plain patterns.
 
-use hybridswap_core::policy::PolicyKind;
+use hybridswap_core::policy::{PolicyKind, PrefetchKind};
 use hybridswap_core::stats::Counters;
-use hybridswap_core::{Config, PAGE_SIZE};
+use hybridswap_core::{Compression, Config, PAGE_SIZE};
 
 use crate::machine::Trouble;
 use crate::program::{Order, Program};
@@ -146,7 +146,7 @@ fn beyond_the_limit_the_ordered_pages_go_to_the_disk_first() {
 #[test]
 fn compressed_pages_are_written_packed() {
     let config = Config {
-        compress_pages: BUDGET / 2,
+        compression: Compression::Pages(BUDGET / 2),
         ..config(PolicyKind::SsdOnly, BUDGET, AMPLE, AMPLE)
     };
     let mut world = World::new(1, config, Trouble::default());
@@ -161,5 +161,43 @@ fn compressed_pages_are_written_packed() {
     assert!(
         counters.packed_bytes_written < counters.compressed_bytes / 2,
         "{counters:?}"
+    );
+}
+
+/// The counters of a program that goes six times over `pages`.
+fn with_compression(compression: Compression, pages: u64, order: Order) -> Counters {
+    let config = Config {
+        compression,
+        prefetch: Some(PrefetchKind::Streams),
+        ..config(PolicyKind::SsdOnly, BUDGET, AMPLE, AMPLE)
+    };
+    let mut world = World::new(1, config, Trouble::default());
+    world.start(Program::new(pages, &[order], 0.5));
+    world.run(6 * pages);
+    world.stats().counters
+}
+
+#[test]
+fn a_tier_that_sizes_itself_is_small_for_a_loop() {
+    let most = Compression::Pages(BUDGET / 4 * 3);
+    let [auto, most] = [Compression::Auto, most]
+        .map(|own| with_compression(own, 2 * BUDGET as u64, Order::Forward));
+    assert!(
+        10 * auto.evicted_bytes < 8 * most.evicted_bytes,
+        "{auto:?} {most:?}"
+    );
+}
+
+#[test]
+fn a_tier_that_sizes_itself_spares_writes() {
+    let [auto, none] = [Compression::Auto, Compression::Pages(0)]
+        .map(|own| with_compression(own, 2 * BUDGET as u64, Order::Random));
+    assert!(
+        10 * auto.ssd.bytes_written < 7 * none.ssd.bytes_written,
+        "{auto:?} {none:?}"
+    );
+    assert!(
+        10 * auto.major_faults < 11 * none.major_faults,
+        "{auto:?} {none:?}"
     );
 }

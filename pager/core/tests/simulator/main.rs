@@ -14,13 +14,13 @@ mod world;
 use std::ops::Range;
 use std::panic;
 
-use hybridswap_core::Config;
 use hybridswap_core::device::{DeviceSpec, Tier};
 use hybridswap_core::host::{Failure, Warning};
 use hybridswap_core::model::Profile;
 use hybridswap_core::policy::{
     MigrationKind, PolicyKind, PrefetchKind, ReplacementKind, Selection, Tuning,
 };
+use hybridswap_core::{Compression, Config};
 
 use machine::Trouble;
 use program::{Order, Program};
@@ -44,11 +44,15 @@ fn config(policy: PolicyKind, budget_pages: usize, ssd_pages: u64, disk_pages: u
     }
 }
 
-/// Every other seed compresses, and every third has a limit on SSD writes. Some override the
-/// prefetcher or the replacement.
+/// Every other seed compresses, in a fixed part or in one that sizes itself, and every third has a
+/// limit on SSD writes. Some override the prefetcher or the replacement.
 fn varied(seed: u64, config: Config) -> Config {
     Config {
-        compress_pages: usize::from(seed % 2 == 1) * config.budget_pages / 3,
+        compression: match seed % 4 {
+            1 => Compression::Pages(config.budget_pages / 3),
+            3 => Compression::Auto,
+            _ => Compression::Pages(0),
+        },
         ssd_write_limit: seed.is_multiple_of(3).then_some(20 << 20),
         prefetch: PrefetchKind::ALL.get((seed % 11) as usize).copied(),
         replacement: seed.is_multiple_of(5).then_some(ReplacementKind::Lru),

@@ -20,19 +20,19 @@ pub enum Origin {
     Asked,
 }
 
-pub struct Pool {
+pub struct ChosenPool {
     owner: usize,
     name: Text<72>,
     /// The text of `HYBRIDSWAP_QOS`.
     pub bound: Text<64>,
 }
 
-struct Chosen(UnsafeCell<Pool>);
+struct Chosen(UnsafeCell<ChosenPool>);
 
 // SAFETY: it is written only before the process joins, and read only from then on.
 unsafe impl Sync for Chosen {}
 
-static CHOSEN: Chosen = Chosen(UnsafeCell::new(Pool {
+static CHOSEN: Chosen = Chosen(UnsafeCell::new(ChosenPool {
     owner: ROOT,
     name: Text::new(),
     bound: Text::new(),
@@ -41,7 +41,7 @@ static CHOSEN: Chosen = Chosen(UnsafeCell::new(Pool {
 /// The secret of this program's job, or 0 until the pool has told it.
 pub static KEY: AtomicU64 = AtomicU64::new(0);
 
-pub fn chosen() -> &'static Pool {
+pub fn chosen() -> &'static ChosenPool {
     // SAFETY: nothing writes to it after `choose` or `set`, and nothing reads it before.
     unsafe { &*CHOSEN.0.get() }
 }
@@ -72,23 +72,23 @@ pub fn choose(environment: Strings) -> Origin {
 /// No other thread may be using the choice.
 pub unsafe fn set(owner: usize, name: &[u8]) {
     // SAFETY: the caller answers for it.
-    unsafe { *CHOSEN.0.get() = Pool::new(owner, name) };
+    unsafe { *CHOSEN.0.get() = ChosenPool::new(owner, name) };
 }
 
-fn from_token(token: &[u8]) -> Pool {
+fn from_token(token: &[u8]) -> ChosenPool {
     let parse = || {
         let (owner, rest) = str::from_utf8(token).ok()?.split_once('/')?;
         let (name, key) = rest.split_once(':')?;
         KEY.store(u64::from_str_radix(key, 16).ok()?, Relaxed);
-        Some(Pool::new(owner.parse().ok()?, name.as_bytes()))
+        Some(ChosenPool::new(owner.parse().ok()?, name.as_bytes()))
     };
     parse().unwrap_or_else(|| fail!("{JOIN} is damaged\n  unset it: only hybridswap should set it"))
 }
 
-fn named(name: &[u8]) -> Pool {
+fn named(name: &[u8]) -> ChosenPool {
     let mut pools = [sys::user(), ROOT]
         .into_iter()
-        .map(|owner| Pool::new(owner, name));
+        .map(|owner| ChosenPool::new(owner, name));
     pools
         .find(|pool| pool.connect().is_ok())
         .unwrap_or_else(|| {
@@ -98,10 +98,10 @@ fn named(name: &[u8]) -> Pool {
 }
 
 /// Starts a pager that is no child of the program's, since programs wait for all their children.
-fn private(environment: Strings) -> Pool {
+fn private(environment: Strings) -> ChosenPool {
     let pid = sys::pid();
     let name = Text::<32>::format(format_args!("pid-{pid}"));
-    let pool = Pool::new(sys::user(), name.bytes());
+    let pool = ChosenPool::new(sys::user(), name.bytes());
     if pool.connect().is_ok() {
         return pool;
     }
@@ -119,7 +119,7 @@ fn private(environment: Strings) -> Pool {
 }
 
 /// Returns 0 once the pool listens.
-fn start_pager(pool: &Pool, program: usize, environment: Strings) -> usize {
+fn start_pager(pool: &ChosenPool, program: usize, environment: Strings) -> usize {
     const NO_HANG: usize = 1;
     // SAFETY: the child has its own copy of the memory.
     let pager = match unsafe { syscall!(nr::CLONE, SIGCHLD) } {
@@ -153,7 +153,7 @@ fn become_pager(program: usize, environment: Strings) -> ! {
     )
 }
 
-impl Pool {
+impl ChosenPool {
     fn new(owner: usize, name: &[u8]) -> Self {
         Self {
             owner,
@@ -175,7 +175,7 @@ impl Pool {
     }
 }
 
-impl fmt::Display for Pool {
+impl fmt::Display for ChosenPool {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         Lossy(self.name.bytes()).fmt(out)
     }

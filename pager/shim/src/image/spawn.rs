@@ -25,8 +25,7 @@ const PR_GET_CHILD_SUBREAPER: usize = 37;
 const SIGCONT: usize = 18;
 const PATIENCE_MILLISECONDS: usize = 100;
 
-/// The agent's stages. The kernel writes the first when it ends.
-const ENDED: u32 = 0;
+/// The agent's stages. The kernel writes 0 when it ends.
 const STARTING: u32 = 1;
 const READY: u32 = 2;
 

@@ -41,7 +41,8 @@ pub struct Choices {
     #[arg(value_parser = value_parser!(u32).range(0..=4096), allow_negative_numbers = true)]
     readahead: Option<u32>,
 
-    /// The part of the budget that may hold compressed pages [default: the recorded one]
+    /// The part of the budget that may hold compressed pages [default: the recorded size, or else
+    /// as much as pays]
     #[arg(long, value_name = "SIZE", requires = "compress_ratio")]
     #[arg(value_parser = parse_part, allow_hyphen_values = true)]
     compress: Option<u64>,

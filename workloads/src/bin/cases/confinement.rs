@@ -123,6 +123,7 @@ fn filter_comes_while_threads_map() {
 
 /// The next program runs unpaged.
 fn filter_kills_for_joining() {
+    let _region = paged_out(1);
     Child::fork(|| {
         Filter::default().kill_for(libc::SYS_clone).install();
         panic!("{}", Command::new("/bin/true").exec());

@@ -82,7 +82,13 @@ fn next_in_chain(store: &Store, process: ProcessId, cursor: PageId) -> Option<Pa
         let (ours, theirs) = (page.accessed(), store[*other].accessed());
         ours.since(theirs).min(theirs.since(ours)) <= TOGETHER_TICKS
     };
-    let in_next_slot = || store.page_out_in(process, page.slot().offset(1)?);
+    let in_next_slot = || {
+        store.tier(cursor)?;
+        let in_pack = store
+            .packed_with(cursor)
+            .find(|&own| store[own].accessed().since(page.accessed()) <= TOGETHER_TICKS);
+        in_pack.or_else(|| store.pages_out_in(process, page.slot().offset(1)?).next())
+    };
     let successor = store.pages().successor(cursor);
     successor
         .filter(came_together)

@@ -19,6 +19,8 @@ use around::ReadAround;
 const FAULT: Nanos = 30_000;
 /// About what the pager itself spends on a page that it reads.
 const CHECK: Nanos = 1000;
+/// And on each page of a pack that it reads.
+const UNPACK: Nanos = 1500;
 /// A stream that passes over this many pages for each that it needs cuts across their order.
 const SPARSE: usize = 8;
 /// Fewer pages than this say nothing of a stream's order.
@@ -34,9 +36,12 @@ impl Streams {
     fn around_on_ssd(&mut self, Miss { process, id, .. }: Miss, store: &Store) -> Vec<PageId> {
         let slot = store[id].slot();
         let speed = store.swap().speed(slot);
-        let price = (CHECK + speed.read_per_page) as f64 / (FAULT + speed.latency) as f64;
+        let check = CHECK + UNPACK * store.swap().members(slot).len() as Nanos;
+        let price = (check + speed.read_per_page) as f64 / (FAULT + speed.latency) as f64;
         let [before, after] = self.around[process].reach(slot, price);
-        let mut others = store.neighbours(process, slot, 1, after);
+        let mates = store.packed_with(id).filter(|_| before + after > 0);
+        let mut others: Vec<_> = mates.collect();
+        others.extend(store.neighbours(process, slot, 1, after));
         others.extend(store.neighbours(process, slot, -1, before));
         others
     }
@@ -49,7 +54,8 @@ fn run_on_disk(Miss { process, id, .. }: Miss, view: &View<'_>) -> Advice {
     let number = store.pages().number(id);
     let rescue = page.was(History::WASTED) || !view.order.of(process).expects_order(number);
     let reach = view.budget.pages_around_seek(store);
-    let mut pages = store.neighbours(process, page.slot(), 1, reach);
+    let mut pages: Vec<_> = store.packed_with(id).collect();
+    pages.extend(store.neighbours(process, page.slot(), 1, reach));
     if rescue {
         pages.extend(store.neighbours(process, page.slot(), -1, reach));
     }
