@@ -276,7 +276,13 @@ impl Uffd {
         /// Any address will do that is valid, and at which nothing is write-protected.
         const UNUSED: usize = (1 << 46) - PAGE;
         let result = self.0.remove_write_protection(at(UNUSED), PAGE, false);
-        result.map_err(errno) == Err(Errno::ESRCH)
+        match result.map_err(errno) {
+            // An event that the kernel has begun and never ended outlives the address space.
+            Err(Errno::EAGAIN) => {
+                self.register_missing(&(UNUSED..UNUSED + PAGE)) == Err(Errno::ENOMEM)
+            }
+            result => result == Err(Errno::ESRCH),
+        }
     }
 }
 

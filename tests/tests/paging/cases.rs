@@ -104,6 +104,7 @@ cases![
     priority_mutex_after_a_signal,
     map_fixed_fails,
     sealed_memory_stays,
+    a_sealed_heap_stays,
     advice_stops_at_a_file,
     one_thread_and_no_child,
     read_while_stopped,

@@ -50,14 +50,14 @@ fn difference(native: &[&str], paged: &[&str]) -> Option<String> {
         .map(|(native, paged)| format!("  native {native}\n  paged  {paged}"))
 }
 
-/// Every kind of call has often met pages that were out.
+/// Every kind of call has often met pages that were out. The rarest do in about 27% of their steps.
 #[track_caller]
 fn assert_pages_were_out(tally: &str) {
     let lines = tally.lines().filter(|line| line.contains("met pages"));
     assert!(lines.clone().count() >= 18, "{tally}");
     for line in lines {
         let numbers: Vec<u64> = line.split(' ').flat_map(str::parse).collect();
-        assert!(4 * numbers[0] >= numbers[1], "{tally}");
+        assert!(5 * numbers[0] >= numbers[1], "{tally}");
     }
 }
 

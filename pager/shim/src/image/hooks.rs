@@ -60,6 +60,7 @@ unsafe fn dispatch(number: usize, arguments: [usize; 6]) -> Result {
             nr::MREMAP => remap::remap(arguments),
             nr::MPROTECT => memory::protect(arguments),
             nr::BRK => memory::set_break(arguments[0]),
+            nr::MSEAL => memory::seal(arguments),
             nr::MADVISE => advice::advise(arguments),
             nr::PROCESS_MADVISE => advice::advise_process(arguments),
             nr::MLOCKALL => memory::lock_all(arguments[0]),

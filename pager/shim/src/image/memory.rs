@@ -7,6 +7,7 @@
 //! Each `unsafe` function here asks what its system call asks.
 
 use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::link::{self, Link};
 use super::stacks::never_page;
@@ -103,10 +104,35 @@ pub unsafe fn attach_segment(arguments: [usize; 6]) -> Result {
     Ok(start)
 }
 
+/// The end of the last sealed page below the break, which can never go lower.
+static LOWEST_BREAK: AtomicUsize = AtomicUsize::new(0);
+
+pub unsafe fn seal(arguments: [usize; 6]) -> Result {
+    let _link = Link::lock();
+    // SAFETY: it is the program's own call, and the second only asks.
+    let (result, top) = unsafe {
+        let result = sys::raw(nr::MSEAL, arguments)?;
+        (result, sys::raw(nr::BRK, sys::pad([0]))?)
+    };
+    let (sealed, top) = (
+        sys::pages(arguments[0], arguments[1]),
+        top.next_multiple_of(PAGE),
+    );
+    if sealed.start < sealed.end.min(top) {
+        LOWEST_BREAK.fetch_max(sealed.end.min(top), Relaxed);
+    }
+    Ok(result)
+}
+
 pub unsafe fn set_break(wanted: usize) -> Result {
     let link = Link::lock();
     // SAFETY: it only asks.
     let before = unsafe { sys::raw(nr::BRK, sys::pad([0])) }?;
+    // When `brk` fails on a seal, the kernel never ends the unmap events that it has begun, and
+    // refuses all pages from then on.
+    if wanted < before && wanted.next_multiple_of(PAGE) < LOWEST_BREAK.load(Relaxed) {
+        return Ok(before);
+    }
     let mut after = before;
     let mut set = || {
         // SAFETY: it is the program's own call.

@@ -11,7 +11,12 @@ use hybridswap_workloads::syscall::must;
 
 use crate::paging::*;
 
-crate::cases![map_fixed_fails, sealed_memory_stays, advice_stops_at_a_file,];
+crate::cases![
+    map_fixed_fails,
+    sealed_memory_stays,
+    a_sealed_heap_stays,
+    advice_stops_at_a_file,
+];
 
 const FIXED: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED;
 
@@ -51,6 +56,31 @@ fn map_fixed_fails() {
         check(&region, 1);
         round_trip(&mut region, 2);
     }
+}
+
+fn a_sealed_heap_stays() {
+    let region = paged_out(1);
+    // SAFETY: the pages are this function's own, and the seal keeps them.
+    unsafe {
+        let start = libc::sbrk((4 * PAGE_BYTES).cast_signed());
+        let page = start.byte_add(start.align_offset(PAGE_BYTES));
+        page.write_bytes(7, 3 * PAGE_BYTES);
+        page_out_all(&[&region]);
+        if libc::syscall(
+            libc::SYS_mseal,
+            page.byte_add(PAGE_BYTES),
+            PAGE_BYTES,
+            0_usize,
+        ) != 0
+        {
+            return crate::skip("this kernel cannot seal memory");
+        }
+        let top = libc::sbrk(0);
+        libc::brk(page);
+        assert_eq!(libc::sbrk(0), top);
+        assert_eq!(page.cast::<u8>().read(), 7);
+    }
+    check(&region, 1);
 }
 
 fn sealed_memory_stays() {

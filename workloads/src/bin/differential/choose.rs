@@ -198,7 +198,13 @@ impl Chooser {
                 ])),
             },
             Kind::Shmdt => Call::Shmdt { at: valid.start },
-            Kind::Futex => self.futex(valid.start),
+            // It meets only one page, so that is more often among the first ones mapped.
+            Kind::Futex if self.one_in(2) => self.futex(valid.start),
+            Kind::Futex => {
+                let index = self.random.usize(..self.mapped.len().div_ceil(2));
+                let page = self.random.usize(self.mapped[index].pages());
+                self.futex(Bytes::of(page))
+            }
             Kind::Read => {
                 let skipped = self.random.usize(..PAGE_BYTES);
                 let length = Bytes(self.random.usize(..=valid.length.0 - skipped));
