@@ -178,14 +178,17 @@ fn with_compression(compression: Compression, pages: u64, order: Order) -> Count
 }
 
 #[test]
-fn a_tier_that_sizes_itself_is_small_for_a_loop() {
+fn a_tier_that_sizes_itself_gives_way_to_a_loop() {
     let most = Compression::Pages(BUDGET / 4 * 3);
     let [auto, most] = [Compression::Auto, most]
         .map(|own| with_compression(own, 2 * BUDGET as u64, Order::Forward));
+    // The loop fits the largest tier, which then compresses all of it at every pass.
+    assert!(most.packed_bytes_written == 0 && auto.packed_bytes_written > 0);
     assert!(
-        10 * auto.evicted_bytes < 8 * most.evicted_bytes,
+        10 * auto.compressed_bytes < 8 * most.compressed_bytes,
         "{auto:?} {most:?}"
     );
+    assert!(auto.minor_faults < most.minor_faults, "{auto:?} {most:?}");
 }
 
 #[test]
