@@ -115,6 +115,20 @@ fn some_sequences_give_the_same_results_as_natively() -> Outcome {
     compare(768, 384)
 }
 
+/// A move of a sealed segment, and one of memory that is locked on fault.
+#[test]
+fn rare_sequences_give_the_same_results_as_natively() -> Outcome {
+    for seed in [12_509, 60_755] {
+        let program = |more| command(built("differential"), &format!("{seed} {KNOWN} {more}"));
+        let native = finish(program("--native"))?;
+        let paged = finish(Run::new(POOLS[0])?.wrap(&program("")))?;
+        paged.assert_success();
+        let (native, paged) = (by_seed(&native.stdout), by_seed(&paged.stdout));
+        assert_eq!(difference(&native[&seed], &paged[&seed]), None);
+    }
+    Ok(())
+}
+
 #[test]
 #[ignore = "it takes minutes"]
 fn a_hundred_thousand_sequences_give_the_same_results_as_natively() -> Outcome {

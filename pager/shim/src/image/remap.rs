@@ -60,6 +60,7 @@ pub unsafe fn remap(arguments: [usize; 6]) -> Result {
         && old % PAGE == 0
         && sys::is_locked(source.clone())
         && mapping_length(old, source.len()) == Some(source.len())
+        && !is_locked_on_fault(old)
         && lock(&source, ON_FAULT).is_ok();
     // SAFETY: it is the program's own call.
     let result = unsafe { attempt(Some(link), nr::MREMAP, arguments) };
@@ -71,6 +72,13 @@ pub unsafe fn remap(arguments: [usize; 6]) -> Result {
         let _ = lock(&whole, 0);
     }
     result
+}
+
+/// Locking a page on fault splits it from the next, unless both are so already. The caller's own
+/// lock joins them again.
+fn is_locked_on_fault(page: usize) -> bool {
+    let is_joined = || mapping_length(page, 2 * PAGE) == Some(2 * PAGE);
+    is_joined() && lock(&(page..page + PAGE), ON_FAULT).is_ok() && is_joined()
 }
 
 fn lock(range: &Range<usize>, flags: usize) -> Result {
@@ -95,6 +103,9 @@ unsafe fn move_each_mapping(
         if length < bytes && moves_only_alone(link, start) {
             return Err(Errno::FAULT);
         }
+        // A seal hides its mapping's end, on which the error depends.
+        let is_hidden = is_sealed(start) && link.call(Call::IsPaged, start..start + PAGE) == 0;
+        let length = if is_hidden { rest } else { length };
         // SAFETY: it is a part of the program's own call.
         unsafe {
             attempt(
@@ -127,6 +138,11 @@ fn moves_only_alone(link: &Link, start: usize) -> bool {
             ) == Err(Errno::FAULT)
     };
     is_refused && link.call(Call::IsPaged, last..last + PAGE) == 0
+}
+
+fn is_sealed(page: usize) -> bool {
+    // SAFETY: the call always fails.
+    unsafe { syscall!(nr::MREMAP, page, PAGE, ADDRESS_LIMIT, 0) == Err(Errno::PERM) }
 }
 
 /// How much of the range lies in the mapping at its start.

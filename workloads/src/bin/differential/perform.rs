@@ -164,7 +164,8 @@ impl<'a> Sequence<'a> {
                     base + to.0,
                 ];
                 let resizes = span.length.0.div_ceil(PAGE_BYTES) != length.0.div_ceil(PAGE_BYTES);
-                let may_differ = resizes && !self.laboratory.options.native;
+                let needs_one_mapping = resizes || flags.0 & libc::MREMAP_FIXED == 0;
+                let may_differ = needs_one_mapping && !self.laboratory.options.native;
                 let source = arguments[0]..arguments[0].saturating_add(span.length.0.min(length.0));
                 let in_stack =
                     may_differ && self.has_advised_random && joining::is_in_stack(&source);
