@@ -50,14 +50,16 @@ fn difference(native: &[&str], paged: &[&str]) -> Option<String> {
         .map(|(native, paged)| format!("  native {native}\n  paged  {paged}"))
 }
 
-/// Every kind of call has often met pages that were out. The rarest do in about 27% of their steps.
+/// Every kind of call has often met pages that were out. Most do in about 30% of their steps, and
+/// a futex call, which meets only one page, in about 20%.
 #[track_caller]
 fn assert_pages_were_out(tally: &str) {
     let lines = tally.lines().filter(|line| line.contains("met pages"));
     assert!(lines.clone().count() >= 18, "{tally}");
     for line in lines {
         let numbers: Vec<u64> = line.split(' ').flat_map(str::parse).collect();
-        assert!(5 * numbers[0] >= numbers[1], "{tally}");
+        let one_in = if line.starts_with("Futex") { 8 } else { 6 };
+        assert!(one_in * numbers[0] >= numbers[1], "{tally}");
     }
 }
 
