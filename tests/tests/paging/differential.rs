@@ -117,10 +117,10 @@ fn some_sequences_give_the_same_results_as_natively() -> Outcome {
     compare(768, 384)
 }
 
-/// A move of a sealed segment, and one of memory that is locked on fault.
+/// Moves of memory that is locked on fault, and of locked and sealed segments.
 #[test]
 fn rare_sequences_give_the_same_results_as_natively() -> Outcome {
-    for seed in [12_509, 60_755] {
+    for seed in [12_509, 18_173, 49_183, 60_755] {
         let program = |more| command(built("differential"), &format!("{seed} {KNOWN} {more}"));
         let native = finish(program("--native"))?;
         let paged = finish(Run::new(POOLS[0])?.wrap(&program("")))?;

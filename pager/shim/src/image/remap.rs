@@ -60,7 +60,7 @@ pub unsafe fn remap(arguments: [usize; 6]) -> Result {
         && old % PAGE == 0
         && sys::is_locked(source.clone())
         && mapping_length(old, source.len()) == Some(source.len())
-        && !is_locked_on_fault(old)
+        && !is_locked_on_fault(link, old)
         && lock(&source, ON_FAULT).is_ok();
     // SAFETY: it is the program's own call.
     let result = unsafe { attempt(Some(link), nr::MREMAP, arguments) };
@@ -75,10 +75,13 @@ pub unsafe fn remap(arguments: [usize; 6]) -> Result {
 }
 
 /// Locking a page on fault splits it from the next, unless both are so already. The caller's own
-/// lock joins them again.
-fn is_locked_on_fault(page: usize) -> bool {
+/// lock joins them again, if they are paged: the parts of a segment would stay apart.
+fn is_locked_on_fault(link: &Link, page: usize) -> bool {
     let is_joined = || mapping_length(page, 2 * PAGE) == Some(2 * PAGE);
-    is_joined() && lock(&(page..page + PAGE), ON_FAULT).is_ok() && is_joined()
+    link.call(Call::IsPaged, page..page + PAGE) != 0
+        && is_joined()
+        && lock(&(page..page + PAGE), ON_FAULT).is_ok()
+        && is_joined()
 }
 
 fn lock(range: &Range<usize>, flags: usize) -> Result {
