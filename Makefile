@@ -9,6 +9,7 @@ DEMO_PACKAGES := sqlite3 time
 TEST_PACKAGES := fuse3 libnbd-bin nbdkit \
 	default-jdk-headless e2fsprogs gdb imagemagick libjemalloc2 libmimalloc2.0 memcached \
 	memtester mount nodejs pkg-config python3 redis-server sqlite3 stress-ng tmux util-linux valgrind zstd
+TEST_PYTHON := $(dir $(BINARIES))test-python
 
 .PHONY: build deb demo install-library test test-long test-install test-build lint
 
@@ -39,6 +40,9 @@ test: test-build
 
 # The tests that would keep CI over 15 minutes, the 20-minute soak among them.
 test-long: test-build
+	@$(INSTALL) python3-venv
+	test -x $(TEST_PYTHON)/bin/pip || /usr/bin/python3 -m venv $(TEST_PYTHON)
+	$(TEST_PYTHON)/bin/pip install --quiet --only-binary :all: duckdb==2.0.1
 	PATH="$$PATH:$$(tests/unpack-package prometheus $(BINARIES))/usr/bin" cargo test $(CARGO_FLAGS) --no-fail-fast --tests -- --ignored
 
 # Installs from git, from the packaged crates and from the Debian package, and tries each.

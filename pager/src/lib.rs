@@ -49,6 +49,7 @@
 /// The inside of the `hybridswap` command, which promises no stable interface.
 #[doc(hidden)]
 pub mod commands;
+mod heaps;
 mod launch;
 mod library;
 mod pool;

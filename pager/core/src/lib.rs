@@ -9,6 +9,7 @@
 //! policy                         named presets of the three advisers
 //! prefetch  reclaim  placement   advise: what to read ahead, what leaves, and where to
 //! load                           which processes wait while others run
+//! forecast                       how long they would stall in another budget
 //! qos  order  hints  accounts    what is known of each process
 //! memory                         the page store, which alone changes a page's state; the budget
 //! compressed  swap               where the bytes are
@@ -21,6 +22,7 @@ mod arch;
 mod average;
 mod compressed;
 pub mod device;
+mod forecast;
 mod hints;
 pub mod host;
 pub mod ids;

@@ -162,6 +162,76 @@ pub struct Stats {
     pub filled_by: Option<Filling>,
     pub turns: Turns,
     pub processes: Vec<ProcessStats>,
+    /// The most that the programs had at once, in memory and in swap.
+    pub needed_bytes: u64,
+    /// The most of it that was only on the devices, at its full size.
+    pub peak_swap_bytes: u64,
+    /// Largest first, whether they still run or not.
+    pub largest_processes: Vec<LargeProcess>,
+    pub runtimes: Vec<RuntimeStats>,
+    pub forecast: Option<Forecast>,
+    /// How the command ended: with this code, or by this signal.
+    pub exit_code: Option<i32>,
+    pub signal: Option<i32>,
+    /// Why the command ran without a pool, if it did.
+    pub unpaged_because: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LargeProcess {
+    pub pid: u32,
+    /// The first is the program's name. Treat them as untrusted text.
+    pub arguments: Vec<String>,
+    /// The most that it had, in memory and in swap.
+    pub needed_bytes: u64,
+}
+
+/// A runtime that limits its own memory, and that one of the programs used.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RuntimeStats {
+    pub name: String,
+    /// What its users set that limit with.
+    pub setting: String,
+    /// The arguments of each program that used it had such a setting.
+    pub is_set_by_arguments: bool,
+    /// What its default was changed to, if it was.
+    pub heap_bytes: Option<u64>,
+}
+
+/// How long the same work would take in other amounts of memory.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Forecast {
+    /// The sizes are limits of the cgroup. Otherwise they are budgets.
+    pub is_for_cgroup: bool,
+    /// What this run had.
+    pub memory_bytes: u64,
+    /// More than this would save less than a tenth of the time.
+    pub enough_bytes: u64,
+    /// From the least memory to the most.
+    pub estimates: Vec<Estimate>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Estimate {
+    pub memory_bytes: u64,
+    pub seconds: f64,
+}
+
+impl Forecast {
+    /// `None` for less memory than it covers.
+    pub fn seconds_in(&self, memory_bytes: u64) -> Option<f64> {
+        let above = (self.estimates).partition_point(|own| own.memory_bytes <= memory_bytes);
+        let low = self.estimates.get(above.checked_sub(1)?)?;
+        let Some(high) = self.estimates.get(above) else {
+            return Some(low.seconds);
+        };
+        let share = (memory_bytes - low.memory_bytes) as f64
+            / (high.memory_bytes - low.memory_bytes) as f64;
+        Some(low.seconds + share * (high.seconds - low.seconds))
+    }
 }
 
 /// How the pool's processes took turns, because they did not fit in memory together.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// A module may import only those after it.
-const LAYERS: &str = "pool paging policy prefetch reclaim placement load qos order hints accounts \
+const LAYERS: &str = "pool paging policy prefetch reclaim placement load forecast qos order hints accounts \
     memory compressed swap model journal host stats device stall process_map ids average named arch";
 const MOST_FILES: usize = 3;
 

@@ -2,7 +2,7 @@
 
 use crate::stats::Stats;
 use crate::text::printable_lines;
-use crate::{JobKey, PoolAddress, PoolName, Request, Response, wire};
+use crate::{JobKey, PoolAddress, PoolName, Progress, Request, Response, wire};
 use nix::errno::Errno;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockopt};
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -62,6 +62,19 @@ impl Pool {
 
     pub fn close_job(&self, job: JobKey) -> Result<Stats, ClientError> {
         self.ask_for_stats(&Request::CloseJob { job })
+    }
+
+    pub fn progress(&self, job: Option<JobKey>) -> Result<Progress, ClientError> {
+        match self.ask(&Request::Progress { job })? {
+            Response::Progress(progress) => Ok(progress),
+            _ => Err(ClientError::Unexpected),
+        }
+    }
+
+    /// `None` if the pager is out of sight, in another pid namespace.
+    pub fn pager_pid(&self) -> Option<u32> {
+        let peer = socket::getsockopt(&self.connect().ok()?, sockopt::PeerCredentials).ok()?;
+        peer.pid().try_into().ok().filter(|&pid| pid > 0)
     }
 
     /// Sends a request whose answer holds nothing but success.

@@ -22,8 +22,8 @@ pub enum Request {
     },
     /// Changes the budget. Only the pool's owner may.
     Resize { budget_bytes: u64 },
-    /// Sets or lifts the limit on SSD writes. A rating replaces the one that the pool knows. Only
-    /// the pool's owner may.
+    /// Sets or lifts the limit on SSD writes. A rating replaces the one that the pool knows, and
+    /// allows a burst. Only the pool's owner may.
     LimitSsdWrites {
         bytes_per_second: Option<NonZeroU64>,
         rating_bytes: Option<u64>,
@@ -32,6 +32,10 @@ pub enum Request {
     OpenJob { bound: Option<f64> },
     /// The job's statistics. `processes` lists those of its programs that still run.
     CloseJob { job: JobKey },
+    /// How a job is doing, or without one the whole pool, which only its owner may ask.
+    Progress { job: Option<JobKey> },
+    /// Kills a job's programs.
+    StopJob { job: JobKey, reason: String },
     /// Takes no new jobs, and ends the pool when its last program has left. With `linger`, the
     /// pool waits a moment for programs that are still starting. Only the pool's owner may.
     Drain { linger: bool },
@@ -39,11 +43,31 @@ pub enum Request {
     Abort { reason: String },
 }
 
+/// The few figures that are worth asking for again and again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    pub elapsed_seconds: f64,
+    /// The time in which one of the pool's programs waited for the pager.
+    pub pool_stalled_seconds: f64,
+    /// The sum of the times that a job's programs waited, or the same as the pool's.
+    pub stalled_seconds: f64,
+    /// What the programs have now, in memory and in swap.
+    pub held_bytes: u64,
+    /// These and the rest are the pool's.
+    pub budget_bytes: u64,
+    pub swap_used_bytes: u64,
+    pub swap_free_bytes: u64,
+    /// The limit on writes in bytes a second, while it is holding pages back.
+    pub binding_write_limit: Option<u64>,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "response", rename_all = "snake_case")]
 pub enum Response {
     Done,
     Stats(Box<Stats>),
+    Progress(Progress),
     Job {
         job: JobKey,
     },

@@ -1,11 +1,17 @@
 //! Statistics in words, for the closing summary and for `qosctl`.
 
+mod job;
+
 use std::path::Path;
+
+use hybridswap_core::device::Tier;
 
 use crate::stats::{DeviceState, DeviceStats, Filling, ProcessStats, Stats, Traffic, Unpaged};
 
 const DAY: f64 = 86_400.0;
 const YEAR: f64 = 365.25 * DAY;
+/// A run that has ended sooner says nothing about a day's wear.
+const LONG_RUN_SECONDS: f64 = 3600.0;
 
 /// Three significant digits and a binary unit, such as `1.50 GiB`.
 pub fn size(bytes: u64) -> String {
@@ -78,6 +84,17 @@ pub fn printable_lines(untrusted: &str) -> String {
     lines.join("\n")
 }
 
+/// The words as a shell would take them, with no character that steers a terminal.
+pub fn command_line(words: &[String]) -> String {
+    let is_plain =
+        |character: char| character.is_alphanumeric() || "%+,-./:=@_".contains(character);
+    let quoted = |word: &String| match !word.is_empty() && word.chars().all(is_plain) {
+        true => word.clone(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
+    };
+    printable(&words.iter().map(quoted).collect::<Vec<_>>().join(" "))
+}
+
 /// The policy, and the device model if the figures are emulated.
 pub fn setup(stats: &Stats) -> String {
     let policy = printable(&stats.policy);
@@ -94,19 +111,31 @@ pub fn summary(stats: &Stats) -> String {
         .bound
         .map(|bound| format!(" (bound {})", percent(bound)));
     let headline = format!(
-        "ran {}, stalled {}{}, peak {} of {}, {}",
+        "{} {}, stalled {}{}, {}",
+        job::ending(stats),
         duration(stats.elapsed_seconds),
         percent(stats.stall_ratio),
         bound.unwrap_or_default(),
-        size(stats.peak_resident_bytes),
-        size(stats.budget_bytes),
         setup(stats),
     );
-    [vec![headline], details(stats)].concat().join("\n")
+    let mut rows = [job::needs(stats), pool_rows(stats), job::advice(stats)].concat();
+    rows.retain(|(label, _)| *label != "wear" || stats.elapsed_seconds >= LONG_RUN_SECONDS);
+    [vec![headline], lines(&rows)].concat().join("\n")
 }
 
 /// Indented lines on faults, traffic, wear and unpaged memory. Those with no news are left out.
 pub fn details(stats: &Stats) -> Vec<String> {
+    lines(&pool_rows(stats))
+}
+
+/// Labels, each with its text.
+type Rows = Vec<(&'static str, String)>;
+
+fn lines(rows: &Rows) -> Vec<String> {
+    rows.iter().map(|(label, text)| row(label, text)).collect()
+}
+
+fn pool_rows(stats: &Stats) -> Rows {
     let counters = &stats.counters;
     let faults = format!(
         "{} major, {} minor",
@@ -115,15 +144,8 @@ pub fn details(stats: &Stats) -> Vec<String> {
     let mut rows = vec![("faults", faults)];
     // The pool's measuring of its devices is no news.
     if counters.evicted_bytes + counters.compressed_bytes > 0 {
-        let kept_off = percent(counters.share_kept_off_ssd());
-        let disk = traffic(&counters.disk);
-        rows.extend([
-            ("SSD", traffic(&counters.ssd)),
-            (
-                "disk",
-                format!("{disk}: {kept_off} of writes kept off the SSD"),
-            ),
-        ]);
+        rows.push(("SSD", traffic(&counters.ssd)));
+        rows.extend(disk(stats).map(|text| ("disk", text)));
         rows.extend(wear(stats).map(|text| ("wear", text)));
         let compressed_away =
             (counters.compressed_bytes).saturating_sub(counters.packed_bytes_written);
@@ -144,7 +166,7 @@ pub fn details(stats: &Stats) -> Vec<String> {
     rows.extend(turns(stats).map(|text| ("turns", text)));
     rows.extend(kills(stats.oom_kills).map(|text| ("killed", text)));
     rows.extend(stats.filled_by.as_ref().map(|by| ("full", filling(by))));
-    rows.iter().map(|(label, text)| row(label, text)).collect()
+    rows
 }
 
 /// One line in the form of [`details`].
@@ -183,6 +205,16 @@ pub fn programs(processes: &[ProcessStats]) -> String {
 fn traffic(traffic: &Traffic) -> String {
     let (written, read) = (size(traffic.bytes_written), size(traffic.bytes_read));
     format!("{written} written, {read} read")
+}
+
+fn disk(stats: &Stats) -> Option<String> {
+    let counters = &stats.counters;
+    let has_disk = (stats.devices.iter()).any(|device| device.tier == Tier::Disk);
+    (has_disk || counters.disk != Traffic::default()).then(|| {
+        let kept_off = percent(counters.share_kept_off_ssd());
+        let traffic = traffic(&counters.disk);
+        format!("{traffic}: {kept_off} of writes kept off the SSD")
+    })
 }
 
 /// A moment, or the few writes of a pool's start, say nothing about a day.
@@ -352,6 +384,23 @@ mod tests {
         ] {
             assert!(text.contains(part), "{part:?} is not in:\n{text}");
         }
+    }
+
+    #[test]
+    fn a_summary_has_no_daily_wear_for_a_short_run_and_no_disk_without_one() {
+        let mut stats = Stats {
+            elapsed_seconds: 7.0,
+            ..Stats::default()
+        };
+        stats.counters.evicted_bytes = 1 << 30;
+        stats.counters.ssd.bytes_written = 1 << 30;
+        let short = summary(&stats);
+        assert!(
+            !short.contains("a day") && !short.contains("disk"),
+            "{short}"
+        );
+        stats.elapsed_seconds = 7200.0;
+        assert!(summary(&stats).contains("12.0 GiB of SSD writes a day"));
     }
 
     #[test]

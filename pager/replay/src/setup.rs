@@ -73,6 +73,8 @@ pub struct Setup {
     pub readahead_pages: u32,
     /// Bytes a second.
     pub ssd_write_limit: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ssd_write_burst: Option<u64>,
     /// The part of the memory that may hold compressed pages. Without one it sizes itself.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub compress_bytes: Option<u64>,
@@ -108,6 +110,7 @@ impl Setup {
             emulate,
             readahead_pages: config.readahead_pages,
             ssd_write_limit: config.ssd_write_limit,
+            ssd_write_burst: config.ssd_write_burst,
             compress_bytes: match config.compression {
                 Compression::Pages(pages @ 1..) => Some((pages * PAGE_SIZE) as u64),
                 Compression::Pages(0) | Compression::Auto => None,
@@ -149,6 +152,7 @@ impl Setup {
             tuning: self.tuning,
             readahead_pages: self.readahead_pages,
             ssd_write_limit: self.ssd_write_limit,
+            ssd_write_burst: self.ssd_write_burst,
             compression: match (self.compressed_page_bytes, self.compress_bytes) {
                 (None, _) => Compression::Pages(0),
                 (Some(_), None) => Compression::Auto,

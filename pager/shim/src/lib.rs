@@ -11,6 +11,7 @@ pub mod abi;
     allow(dead_code, reason = "much of it is for the hooks")
 )]
 mod image;
+pub mod java;
 
 pub use image::linked;
 

@@ -5,6 +5,8 @@ use std::io;
 
 use hybridswap_protocol::text::printable;
 
+/// Not 124, so that a `timeout` around the command can be told from it.
+pub const GAVE_UP: u8 = 123;
 pub const OWN_FAILURE: u8 = 125;
 const CANNOT_EXECUTE: u8 = 126;
 const NOT_FOUND: u8 = 127;

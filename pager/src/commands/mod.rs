@@ -4,6 +4,7 @@ mod choice;
 mod compare;
 mod doctor;
 mod failure;
+mod follow;
 mod kills;
 mod log;
 mod output;

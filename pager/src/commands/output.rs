@@ -30,6 +30,10 @@ impl Output {
         }
     }
 
+    pub fn is_quiet(&self) -> bool {
+        self.quiet
+    }
+
     pub fn open_report(&self) -> Result<Option<Report>, Failure> {
         self.report.as_deref().map(Report::create).transpose()
     }
@@ -39,6 +43,7 @@ impl Output {
 pub struct Report {
     path: PathBuf,
     file: File,
+    is_stream: bool,
 }
 
 impl Report {
@@ -55,11 +60,19 @@ impl Report {
             .open(path)
             .map_err(|error| cannot_write(path, &error))?;
         let path = path.to_owned();
-        Ok(Self { path, file })
+        Ok(Self {
+            path,
+            file,
+            is_stream,
+        })
     }
 
     pub fn write(mut self, stats: &Stats) -> Result<(), Failure> {
         let json = serde_json::to_string_pretty(stats)? + "\n";
+        if !self.is_stream {
+            // A `run` within this one may have had the same file from a variable.
+            let _ = self.file.set_len(0);
+        }
         let written = self.file.write_all(json.as_bytes());
         written.map_err(|error| cannot_write(&self.path, &error))
     }

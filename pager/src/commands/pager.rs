@@ -76,9 +76,14 @@ impl Pager {
             });
         let (news, status) = match stats {
             Ok(stats) => (News::Ended(stats.into()), 0),
+            Err(error) if error.is_the_machines() => {
+                (News::Unavailable(error.to_string()), OWN_FAILURE)
+            }
             Err(error) => (News::Failed(error.to_string()), OWN_FAILURE),
         };
-        if let (Err(_), News::Failed(message)) = (channel.write_all(&wire::encode(&news)), news) {
+        if let (Err(_), News::Failed(message) | News::Unavailable(message)) =
+            (channel.write_all(&wire::encode(&news)), news)
+        {
             say(&message);
         }
         Ok(status)

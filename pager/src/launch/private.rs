@@ -30,9 +30,14 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
 pub enum News {
-    Started { name: String, notices: Vec<String> },
+    Started {
+        name: String,
+        notices: Vec<String>,
+    },
     Ended(Box<Stats>),
     Failed(String),
+    /// As `Failed`, where this machine or this user can have no pool.
+    Unavailable(String),
 }
 
 /// The byte that lets a pager go.
@@ -51,6 +56,8 @@ pub enum Error {
     Spawn(#[from] io::Error),
     #[error("{0}")]
     Failed(String),
+    #[error("{0}")]
+    Unavailable(String),
     #[error(
         "the pager died, and any program that it paged was stopped\n  \
          the system's log may say what ended it"
@@ -192,6 +199,7 @@ fn next_news(channel: &mut impl BufRead) -> Result<News, Error> {
         .map_err(|_| Error::Died)?;
     match wire::decode(&line).map_err(|_| Error::Died)? {
         News::Failed(message) => Err(Error::Failed(message)),
+        News::Unavailable(message) => Err(Error::Unavailable(message)),
         news => Ok(news),
     }
 }

@@ -40,6 +40,10 @@ impl Supervisor {
         })
     }
 
+    pub fn child(&self) -> Pid {
+        self.child
+    }
+
     pub fn wait(mut self) -> io::Result<ExitStatus> {
         loop {
             match self.signals.read_signal() {

@@ -67,6 +67,21 @@ pub enum Error {
     Runtime(#[from] runtime::Error),
 }
 
+impl Error {
+    /// Whether no pool could start here, as opposed to one with these options.
+    pub fn is_the_machines(&self) -> bool {
+        use runtime::Error::{NoMove, NoRight, NoUserfaultfd, System};
+        matches!(
+            self,
+            Self::UnknownMemory(_)
+                | Self::AddressSpace(_)
+                | Self::Listen(_)
+                | Self::Storage(hybridswap_storage::Error::NoDefault(_))
+                | Self::Runtime(NoRight | NoUserfaultfd | NoMove | System(_))
+        )
+    }
+}
+
 /// A pool's name and who may use it. Holding one keeps other pools from the name.
 pub struct Entrance {
     name: PoolName,
@@ -127,17 +142,19 @@ impl LocalPool {
         }
         let cap = |device| format!("ulimit -f caps the swap in {}", storage.name(device));
         notices.extend(storage.capped_devices().map(cap));
-        if !storage.has_disk() && options.policy != PolicyKind::SsdOnly {
-            let ssd = storage.name(0);
-            notices.push(format!(
-                "no --disk was given, so the pool uses the SSD alone ({ssd})"
-            ));
+        if options.ssd.is_empty() && options.disk.is_empty() {
+            notices.push(format!("swap goes to {}", storage.name(0)));
+        }
+        let is_chosen = ![PolicyKind::SsdOnly, PolicyKind::default()].contains(&options.policy);
+        if is_chosen && !storage.has_disk() {
+            notices.push("no --disk was given, so the pool uses the SSD alone".to_owned());
         }
         let (pager, handle) = Pager::start(Settings {
             name: entrance.name.to_string(),
             ceiling_bytes: budget.ceiling,
             compress_bytes,
             ssd_write_limit: options.write_limit(),
+            ssd_write_burst: options.write_burst(),
             ssd_rating_bytes: (options.ssd_endurance.as_ref()).map(|rated| rated.rating_bytes),
             policy: options.policy,
             prefetch: options.tuning.prefetch,

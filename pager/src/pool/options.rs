@@ -15,6 +15,7 @@ use hybridswap_storage::{Profile, TierPath};
 
 use super::TuningOptions;
 use super::budget::{Compress, Memory};
+use crate::runtime::endurance_burst;
 
 /// Linux reads 8 slots around a fault.
 const DEFAULT_READAHEAD_PAGES: u32 = 8;
@@ -82,7 +83,8 @@ pub struct PoolOptions {
     #[arg(value_parser = parse_rate, allow_hyphen_values = true)]
     pub ssd_write_limit: Option<u64>,
 
-    /// Take that bound from the drive's rating and the time that it should last, such as 600TB/5y
+    /// Take that bound from the drive's rating and the time that it should last, such as 600TB/5y.
+    /// An hour's worth may be written at once
     #[arg(long, env = "HYBRIDSWAP_SSD_ENDURANCE", value_name = "RATING/TIME")]
     #[arg(allow_hyphen_values = true)]
     pub ssd_endurance: Option<Endurance>,
@@ -210,6 +212,14 @@ impl PoolOptions {
         let rated = self.ssd_endurance.iter();
         let rated = rated.map(|endurance| endurance.bytes_per_second);
         rated.chain(self.ssd_write_limit).min()
+    }
+
+    /// A limit that was typed as a rate is meant for every second.
+    pub fn write_burst(&self) -> Option<u64> {
+        let rate = self
+            .write_limit()
+            .filter(|_| self.ssd_write_limit.is_none());
+        rate.map(endurance_burst)
     }
 
     pub fn storage(&self) -> hybridswap_storage::Options {

@@ -7,16 +7,22 @@ use crossbeam_channel::{Receiver, Sender};
 use hybridswap_core::Nanos;
 use hybridswap_core::host::Host;
 use hybridswap_core::ids::ProcessId;
-use hybridswap_protocol::text::size;
+use hybridswap_protocol::text::{printable, size};
 use hybridswap_protocol::{JobKey, Request, Response};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use super::roster::Job;
 use super::{MIN_BUDGET_BYTES, Pager, Peer};
 
 const ROOT: u32 = 0;
 const MAX_OPEN_JOBS_OF_A_USER: usize = 4096;
 
 type Letter = (Peer, Request, Sender<Response>);
+
+/// A rating is spent over years, so a limit that comes from one lets an hour's writes go at once.
+pub fn endurance_burst(bytes_per_second: u64) -> u64 {
+    bytes_per_second.saturating_mul(3600)
+}
 
 /// Reaches a running pager from another thread.
 #[derive(Clone)]
@@ -99,17 +105,27 @@ impl Pager {
             Request::Status => return Ok(Response::Stats(self.status(user).into())),
             Request::OpenJob { bound } => return self.open_job(now, uid, bound),
             Request::CloseJob { job } => return self.close_job(user, job),
+            Request::Progress { job: Some(job) } => {
+                self.own_job(user, job)?;
+                return Ok(Response::Progress(self.progress(Some(job))));
+            }
+            Request::StopJob { job, reason } => {
+                self.own_job(user, job)?;
+                self.stop_job(job, &printable(&reason));
+            }
             Request::SetBound { pid, bound } => self.set_bound(now, user, pid, bound)?,
             _ if user.is_some() => {
                 return Err("permission denied: only the pool's owner may do that".to_owned());
             }
+            Request::Progress { job: None } => return Ok(Response::Progress(self.progress(None))),
             Request::Resize { budget_bytes } => self.resize(budget_bytes)?,
             Request::LimitSsdWrites {
                 bytes_per_second,
                 rating_bytes,
             } => {
-                self.core
-                    .set_ssd_write_limit(now, bytes_per_second.map(u64::from));
+                let rate = bytes_per_second.map(u64::from);
+                self.core.set_ssd_write_limit(now, rate);
+                (self.core).set_ssd_write_burst(rating_bytes.and(rate).map(endurance_burst));
                 self.ssd_rating_bytes = rating_bytes.or(self.ssd_rating_bytes);
             }
             Request::Drain { linger } => self.ending.drain(linger),
@@ -137,10 +153,14 @@ impl Pager {
         }
     }
 
-    fn close_job(&mut self, user: Option<u32>, key: JobKey) -> Result<Response, String> {
+    fn own_job(&mut self, user: Option<u32>, key: JobKey) -> Result<&mut Job, &'static str> {
         let job = self.roster.jobs.get_mut(&key);
         let job = job.filter(|job| user.is_none_or(|user| user == job.owner));
-        job.ok_or("the pool does not know that job")?.is_open = false;
+        job.ok_or("the pool does not know that job")
+    }
+
+    fn close_job(&mut self, user: Option<u32>, key: JobKey) -> Result<Response, String> {
+        self.own_job(user, key)?.is_open = false;
         Ok(Response::Stats(self.job_stats(key).into()))
     }
 

@@ -16,6 +16,8 @@ pub struct Gauge {
     pub clock: CpuClock,
     pub cpu_time: Duration,
     pub schedule: Schedule,
+    /// Its size when it was last searched for runtimes.
+    pub searched_at_bytes: u64,
     /// When it joined, so that the shim has not seen all of its stacks being made.
     pub had_threads: bool,
     code_bytes: u64,
@@ -33,6 +35,7 @@ impl Gauge {
             clock: CpuClock::of(pid)?,
             cpu_time: Duration::ZERO,
             schedule: Schedule::default(),
+            searched_at_bytes: 0,
             had_threads: status.threads > 1,
             code_bytes: status.code_bytes,
         })

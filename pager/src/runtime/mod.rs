@@ -8,6 +8,7 @@ mod agents;
 mod attach;
 mod calls;
 mod control;
+mod demand;
 mod devices;
 mod digest;
 mod elastic;
@@ -48,7 +49,7 @@ use hybridswap_protocol::text::shown;
 use nix::errno::Errno;
 use nix::unistd::geteuid;
 
-pub use control::Handle;
+pub use control::{Handle, endurance_burst};
 pub use elastic::{Limits, Reading};
 use token::Token;
 
@@ -68,6 +69,8 @@ pub struct Settings {
     pub compress_bytes: Option<u64>,
     /// In bytes a second.
     pub ssd_write_limit: Option<u64>,
+    /// What may be written at once, if that is more than usual.
+    pub ssd_write_burst: Option<u64>,
     /// The writes that the SSD is rated for. Only the statistics use it.
     pub ssd_rating_bytes: Option<u64>,
     pub policy: PolicyKind,
@@ -143,6 +146,7 @@ pub struct Pager {
     door: attach::Door,
     inbox: control::Inbox,
     roster: roster::Roster,
+    demand: demand::Survey,
     forks: fork::Forks,
     watch: watch::Watch,
     elastic: elastic::Elastic,
@@ -170,6 +174,7 @@ impl Pager {
                 Compression::Pages(pages_in(bytes))
             }),
             ssd_write_limit: settings.ssd_write_limit,
+            ssd_write_burst: settings.ssd_write_burst,
             readahead_pages: settings.readahead_pages,
             always_find_sequences: settings.always_find_sequences,
             ..Config::new(pages_in(elastic.budget()), settings.storage.specs())
@@ -195,6 +200,7 @@ impl Pager {
             poller: Poller::new()?,
             inbox,
             roster: roster::Roster::new(settings.bound),
+            demand: demand::Survey::default(),
             forks: fork::Forks::default(),
             watch: watch::Watch::new()?,
             elastic,

@@ -8,6 +8,7 @@ use hybridswap_core::stats::{Counters, Unpaged};
 use hybridswap_linux::process::{PidFd, StatusFile};
 use hybridswap_protocol::JobKey;
 
+use super::demand::Demand;
 use super::{SECOND, secret};
 
 /// A job without programs is kept this long for one that is still starting.
@@ -28,6 +29,7 @@ pub struct Job {
     pub counters: Counters,
     pub stalled: Nanos,
     pub peaks: Peaks,
+    pub demand: Demand,
     pub failure: Option<String>,
 }
 

@@ -6,9 +6,9 @@ use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::device::Tier;
 use hybridswap_core::host::Host;
 use hybridswap_core::ids::ProcessId;
-use hybridswap_core::stats::{Counters, ProcessStats, Stats, Unpaged};
+use hybridswap_core::stats::{Counters, DeviceStats, Forecast, ProcessStats, Stats, Unpaged};
 use hybridswap_linux::process::{self, CpuClock};
-use hybridswap_protocol::JobKey;
+use hybridswap_protocol::{JobKey, Progress};
 
 use super::Pager;
 use super::latency::seconds;
@@ -115,13 +115,30 @@ impl Pager {
             bound: self.roster.bound,
             ssd_rating_bytes: self.ssd_rating_bytes,
             failure: self.ending.failure.clone(),
-            ..self.elastic.describe(stats)
+            forecast: (self.core.forecast(self.host.now())).map(|own| self.in_the_users_terms(own)),
+            ..self.demand.pool.describe(self.elastic.describe(stats))
         }
+    }
+
+    /// Where a cgroup's limit sets the budget, that limit is what the user can change. All that it
+    /// holds beside the pool is taken to stay as large.
+    fn in_the_users_terms(&self, mut forecast: Forecast) -> Forecast {
+        if let Some(limit) = self.elastic.cgroup_limit_behind(forecast.memory_bytes) {
+            let rest = limit.saturating_sub(forecast.memory_bytes);
+            forecast.is_for_cgroup = true;
+            forecast.memory_bytes += rest;
+            forecast.enough_bytes += rest;
+            (forecast.estimates.iter_mut()).for_each(|estimate| estimate.memory_bytes += rest);
+        }
+        forecast
     }
 
     /// `user` is `None` for those who may see everything.
     pub(super) fn status(&self, user: Option<u32>) -> Stats {
-        let stats = self.pool_stats();
+        let mut stats = self.pool_stats();
+        if user.is_some() {
+            (stats.largest_processes, stats.runtimes) = Default::default();
+        }
         Stats {
             bound: user.map_or(stats.bound, |user| self.roster.bound_for(user)),
             failure: stats.failure.clone().filter(|_| user.is_none()),
@@ -158,8 +175,39 @@ impl Pager {
             bound: job.bound.or(self.roster.bound_for(job.owner)),
             failure: job.failure.clone(),
             processes: self.processes(|program| program.job == key),
-            ..pool
+            forecast: None,
+            ..job.demand.describe(pool)
         }
+    }
+
+    /// Of a job, or of the pool.
+    pub(super) fn progress(&self, key: Option<JobKey>) -> Progress {
+        let now = self.host.now();
+        let pool = self.core.stats(now);
+        let storage = self.host.engine.storage();
+        let free = |(index, device): (usize, &DeviceStats)| {
+            let room = storage.room(index).unwrap_or(u64::MAX);
+            (device.capacity_bytes.min(room)).saturating_sub(device.used_bytes)
+        };
+        let stalled_seconds = pool.stall_ratio * pool.elapsed_seconds;
+        let mut progress = Progress {
+            elapsed_seconds: pool.elapsed_seconds,
+            pool_stalled_seconds: stalled_seconds,
+            stalled_seconds,
+            held_bytes: self.demand.pool.present.bytes(),
+            budget_bytes: self.elastic.budget(),
+            swap_used_bytes: pool.devices.iter().map(|device| device.used_bytes).sum(),
+            swap_free_bytes: pool.devices.iter().enumerate().map(free).sum(),
+            binding_write_limit: pool.ssd_write_limit.filter(|_| pool.ssd_write_limited),
+        };
+        if let Some((&key, job)) = key.and_then(|key| self.roster.jobs.get_key_value(&key)) {
+            let ids = self.host.spaces.ids_where(|space| space.job == key);
+            let stalls = ids.into_iter().map(|id| self.core.usage(now, id).stalled);
+            progress.elapsed_seconds = seconds(now - job.started);
+            progress.stalled_seconds = seconds(job.stalled + stalls.sum::<u64>());
+            progress.held_bytes = job.demand.present.bytes();
+        }
+        progress
     }
 
     fn processes(&self, is_wanted: impl Fn(&Program) -> bool) -> Vec<ProcessStats> {

@@ -196,10 +196,16 @@ impl Pager {
             .then(|| self.scan_as_needed(now))
             .flatten();
         self.note_peaks();
+        let is_growing = self.note_demand(now);
         self.learn_lags(now);
         let interval = match self.watch.is_engaged {
             true => ENGAGED_INTERVAL,
             false => (self.threshold() - self.watch.anonymous_bytes) / BYTES_PER_NANOSECOND,
+        };
+        // A short job's peak would pass between two looks.
+        let interval = match is_growing {
+            true => interval.min(ENGAGED_INTERVAL),
+            false => interval,
         };
         let next = now
             + interval

@@ -57,6 +57,7 @@ fn a_member_sees_and_bounds_only_their_own_programs() -> Outcome {
         Vec::from_iter(seen.processes.iter().map(|process| process.uid)),
         [member.uid()]
     );
+    assert_eq!(seen.largest_processes, []);
     qosctl(&member, &pool, &format!("set 10% --pid {}", roots.pid()))?.assert_code(1);
     qosctl(&member, &pool, "memory 16M")?
         .assert_code(1)

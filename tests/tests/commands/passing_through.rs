@@ -154,7 +154,9 @@ fn choices_made_for_the_user_are_printed() -> Outcome {
     finished
         .assert_success()
         .assert_says("(10% of the")
-        .assert_says("SSD alone");
+        .assert_says("swap goes to");
+    assert!(!finished.stderr.contains("disk"), "{finished}");
+    run_script("hybridswap run --policy hybrid-paper true")?.assert_says("SSD alone");
     Ok(())
 }
 

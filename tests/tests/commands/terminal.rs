@@ -103,3 +103,25 @@ fn run_leaves_the_terminal_and_job_control_to_its_command() -> Outcome {
     assert!(terminal.await_text("status 130").contains("stalled"));
     Ok(())
 }
+
+#[test]
+fn progress_keeps_one_line_and_takes_it_away() -> Outcome {
+    let terminal = Terminal::open()?;
+    terminal.enter("hybridswap run --progress --memory 8M -- pattern --size 24M --pause")?;
+    terminal.await_text("filled");
+    let screen = terminal.await_text("stalling 0%");
+    assert_eq!(
+        screen.matches("budget 8.00 MiB, swap").count(),
+        1,
+        "{screen}"
+    );
+    terminal.press("C-d")?;
+    let screen = terminal.await_text("exited with status 0");
+    assert!(screen.contains("filled"), "{screen}");
+    assert!(
+        !screen
+            .lines()
+            .any(|line| line.contains("stalling") && line.contains("exited"))
+    );
+    Ok(())
+}

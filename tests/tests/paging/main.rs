@@ -11,6 +11,7 @@ mod differential;
 mod elastic;
 mod endings;
 mod forking;
+mod heaps;
 mod linking;
 mod machines;
 mod placement;

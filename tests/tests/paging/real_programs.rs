@@ -3,7 +3,9 @@
 use std::process::Command;
 use std::time::Duration;
 
-use hybridswap_tests::{Cgroup, Need, Running, binary_folder, lacks, scratch, wait_until};
+use hybridswap_tests::{
+    Cgroup, Finished, Need, Running, binary_folder, lacks, scratch, wait_until,
+};
 use hybridswap_workloads::real::Program;
 use tempfile::TempDir;
 
@@ -22,21 +24,27 @@ struct Native {
     peak_bytes: u64,
 }
 
+/// It must succeed and print something. The number is its peak of anonymous memory.
+pub fn run_natively(command: &Command) -> Outcome<(Finished, u64)> {
+    let cgroup = Cgroup::unlimited()?;
+    let running = Running::start(&mut cgroup.wrap(command))?;
+    let mut peak_bytes = 0;
+    wait_until(LIMIT, || {
+        peak_bytes = peak_bytes.max(cgroup.anonymous_bytes().unwrap_or_default());
+        running.has_ended()
+    });
+    let finished = running.wait(SOON)?;
+    finished.assert_success();
+    assert!(!finished.stdout.is_empty());
+    Ok((finished, peak_bytes))
+}
+
 impl Native {
     fn measure(name: &str) -> Outcome<Self> {
         let folder = scratch()?;
         let program = Program::named(name).expect("the program has a driver");
         let command = program.prepare(folder.path(), &binary_folder())?;
-        let cgroup = Cgroup::unlimited()?;
-        let running = Running::start(&mut cgroup.wrap(&command))?;
-        let mut peak_bytes = 0;
-        wait_until(LIMIT, || {
-            peak_bytes = peak_bytes.max(cgroup.anonymous_bytes().unwrap_or_default());
-            running.has_ended()
-        });
-        let finished = running.wait(SOON)?;
-        finished.assert_success();
-        assert!(!finished.stdout.is_empty());
+        let (finished, peak_bytes) = run_natively(&command)?;
         println!(
             "{name}: {} MiB, {:.1?} natively",
             peak_bytes / MIB,

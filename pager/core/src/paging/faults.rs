@@ -130,6 +130,8 @@ impl Waiter {
                 {
                     parts.sizing.note_fault(refault);
                 }
+                let alone = refault.filter(|_| matches!(expectation, Expectation::None));
+                parts.forecast_from(process, alone.map(|refault| refault.distance));
                 *self.expectation.insert(expectation)
             }
             (_, Some(expectation)) => expectation,

@@ -5,9 +5,10 @@ use super::round::Round;
 use crate::accounts::Accounts;
 use crate::compressed::Sizing;
 use crate::device::{Direction, Tier};
+use crate::forecast::Forecaster;
 use crate::hints::{Hints, Pattern};
 use crate::host::Host;
-use crate::ids::{Digest, Frame, PageId};
+use crate::ids::{Digest, Frame, PageId, ProcessId};
 use crate::load::LoadControl;
 use crate::memory::{Budget, Store};
 use crate::order::OrderScores;
@@ -26,6 +27,7 @@ pub(crate) struct Parts {
     pub write_limit: WriteLimit,
     pub accounts: Accounts,
     pub bounds: Bounds,
+    pub forecaster: Forecaster,
     pub load: LoadControl,
     pub hints: Hints,
     pub order: OrderScores,
@@ -89,6 +91,12 @@ impl Parts {
     pub(super) fn pattern(&self, id: PageId) -> Option<Pattern> {
         let pages = self.store.pages();
         self.hints.of(pages.process(id)).pattern(pages.number(id))
+    }
+
+    /// As [`Forecaster::note_fault`].
+    pub(super) fn forecast_from(&mut self, process: ProcessId, distance: Option<usize>) {
+        let stall = self.accounts.pool_stall(self.round.now());
+        (self.forecaster).note_fault(stall, &self.store, self.budget.total(), process, distance);
     }
 
     /// Starts a request, and counts it for the process of `page`.

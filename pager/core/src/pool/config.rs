@@ -26,8 +26,10 @@ pub struct Config {
     pub readahead_pages: u32,
     pub devices: Vec<DeviceSpec>,
     pub compression: Compression,
-    /// Bytes a second, beyond a first 8 MiB.
+    /// Bytes a second, beyond a first burst.
     pub ssd_write_limit: Option<u64>,
+    /// That burst in bytes, if it is more than 8 MiB.
+    pub ssd_write_burst: Option<u64>,
     /// Find sequences even under a policy that ignores them, to measure what that costs.
     pub always_find_sequences: bool,
 }
@@ -44,6 +46,7 @@ impl Config {
             devices,
             compression: Compression::Pages(0),
             ssd_write_limit: None,
+            ssd_write_burst: None,
             always_find_sequences: false,
         }
     }

@@ -10,6 +10,7 @@ mod usage;
 use crate::accounts::Accounts;
 use crate::compressed::Sizing;
 use crate::device::{Direction, Tier};
+use crate::forecast::Forecaster;
 use crate::hints::Hints;
 use crate::host::{Failure, Host, Taken};
 use crate::ids::{IoId, PageNumber, ProcessId};
@@ -60,6 +61,7 @@ fn assemble(config: &Config) -> (Parts, ReadAhead) {
         write_limit: WriteLimit::new(config.ssd_write_limit),
         accounts: Accounts::default(),
         bounds: Bounds::new(preset.favours_bounded),
+        forecaster: Forecaster::default(),
         load: LoadControl::default(),
         hints: Hints::default(),
         order: OrderScores::default(),
@@ -76,7 +78,8 @@ fn assemble(config: &Config) -> (Parts, ReadAhead) {
 impl Pool {
     /// Its time starts at zero.
     pub fn new(config: Config) -> Self {
-        let (parts, readahead) = assemble(&config);
+        let (mut parts, readahead) = assemble(&config);
+        (parts.write_limit).set_burst(config.ssd_write_burst.unwrap_or(0));
         Self {
             parts,
             faults: Faults::default(),
@@ -109,6 +112,11 @@ impl Pool {
 
     pub fn set_ssd_write_limit(&mut self, now: Nanos, bytes_per_second: Option<u64>) {
         self.parts.write_limit.set_rate(now, bytes_per_second);
+    }
+
+    /// As [`Config::ssd_write_burst`].
+    pub fn set_ssd_write_burst(&mut self, bytes: Option<u64>) {
+        self.parts.write_limit.set_burst(bytes.unwrap_or(0));
     }
 
     /// A thread has been waiting for a page. Repeated and outdated faults do no harm.

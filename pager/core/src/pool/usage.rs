@@ -4,9 +4,10 @@ use super::Pool;
 use crate::device::Tier;
 use crate::ids::ProcessId;
 use crate::journal::Entry;
+use crate::memory::State;
 use crate::paging::Journal;
 use crate::stall::Reading;
-use crate::stats::{ProcessStats, Stats, Unpaged};
+use crate::stats::{Forecast, ProcessStats, Stats, Unpaged};
 use crate::{Nanos, SECOND, bytes};
 
 /// What one process has used.
@@ -22,6 +23,14 @@ impl Pool {
     /// The pages that count against the budget now.
     pub fn resident_pages(&self) -> usize {
         self.parts.store.resident()
+    }
+
+    /// The bytes that a process has anywhere, and those of them that are only on a device. A page
+    /// that several share counts for one.
+    pub fn footprint(&self, process: ProcessId) -> (u64, u64) {
+        let census = self.parts.store.space(process).census();
+        let pages = census.mapped() + census.unmapped() + census[State::Filled];
+        (bytes(pages), bytes(census[State::Out]))
     }
 
     pub fn usage(&self, now: Nanos, process: ProcessId) -> Usage {
@@ -73,6 +82,13 @@ impl Pool {
             },
             ..Stats::default()
         }
+    }
+
+    /// How long the programs would have taken so far in other budgets, once pages have left.
+    pub fn forecast(&self, now: Nanos) -> Option<Forecast> {
+        let accounts = &self.parts.accounts;
+        let has_swapped = accounts.total().evicted_bytes > 0;
+        has_swapped.then(|| self.parts.forecaster.forecast(accounts.pool_stall(now)))?
     }
 
     /// From now on entries pile up until they are drained. With `false`, none are kept.

@@ -2,12 +2,13 @@
 
 use crate::{Nanos, PAGE_SIZE, SECOND};
 
-/// The most that may be written at once after a pause: 8 MiB.
+/// The most that may be written at once after a pause, unless more is allowed: 8 MiB.
 const BURST_PAGES: f64 = 2048.0;
 
 pub(crate) struct WriteLimit {
     bytes_per_second: Option<u64>,
     pages: f64,
+    burst_pages: f64,
     filled_at: Nanos,
     /// When it last kept a page from the SSD.
     held_back_at: Option<Nanos>,
@@ -18,6 +19,7 @@ impl WriteLimit {
         Self {
             bytes_per_second,
             pages: BURST_PAGES,
+            burst_pages: BURST_PAGES,
             filled_at: 0,
             held_back_at: None,
         }
@@ -32,6 +34,13 @@ impl WriteLimit {
         self.bytes_per_second = bytes_per_second;
     }
 
+    /// What a larger burst adds can be spent at once.
+    pub fn set_burst(&mut self, bytes: u64) {
+        let burst = (bytes as f64 / PAGE_SIZE as f64).max(BURST_PAGES);
+        self.pages = (self.pages + (burst - self.burst_pages).max(0.0)).min(burst);
+        self.burst_pages = burst;
+    }
+
     fn pages_per_nano(&self) -> Option<f64> {
         Some(self.bytes_per_second? as f64 / PAGE_SIZE as f64 / SECOND as f64)
     }
@@ -40,8 +49,8 @@ impl WriteLimit {
         let elapsed = now.saturating_sub(self.filled_at) as f64;
         let earned = self
             .pages_per_nano()
-            .map_or(BURST_PAGES, |rate| rate * elapsed);
-        self.pages = (self.pages + earned).min(BURST_PAGES);
+            .map_or(self.burst_pages, |rate| rate * elapsed);
+        self.pages = (self.pages + earned).min(self.burst_pages);
         self.filled_at = self.filled_at.max(now);
     }
 
@@ -76,5 +85,24 @@ impl WriteLimit {
     pub fn is_binding(&self, now: Nanos) -> bool {
         let lately = self.held_back_at.is_some_and(|at| now < at + 2 * SECOND);
         lately && self.bytes_per_second.is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_is_given_once_and_earned_back_at_the_rate() {
+        let mut limit = WriteLimit::new(Some(1 << 20));
+        limit.set_burst(100 << 20);
+        assert!(limit.allows(25_600) && !limit.allows(25_601));
+        limit.spend(25_600);
+        limit.set_burst(100 << 20);
+        assert!(!limit.allows(1));
+        limit.refill(50 * SECOND);
+        assert!(limit.allows(12_799) && !limit.allows(12_801));
+        limit.set_burst(0);
+        assert!(limit.allows(2048) && !limit.allows(2049));
     }
 }

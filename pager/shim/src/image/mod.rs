@@ -20,6 +20,8 @@ mod fork;
 mod glibc;
 #[cfg(any(image, clippy))]
 mod hooks;
+#[cfg(any(image, clippy))]
+mod java;
 mod join;
 mod link;
 pub mod linked;

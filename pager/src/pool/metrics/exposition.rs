@@ -15,6 +15,8 @@ const POOL: &[Metric] = &[
     ("oom_kills_total", "oom_kills", "Processes in its cgroup that the kernel killed for memory."),
     ("resident_bytes", "resident_bytes", "What the pool keeps in RAM."),
     ("peak_resident_bytes", "peak_resident_bytes", "The most that the pool has kept in RAM."),
+    ("needed_bytes", "needed_bytes", "The most that its programs have had in RAM and in swap."),
+    ("peak_swap_bytes", "peak_swap_bytes", "The most of that which was only on the devices."),
     ("bookkeeping_bytes", "bookkeeping_bytes", "The pager's own peak memory beyond the budget."),
     ("uptime_seconds", "elapsed_seconds", "Time since the pool started."),
     ("pager_cpu_seconds_total", "pager_cpu_seconds", "Processor time that the pager has used."),

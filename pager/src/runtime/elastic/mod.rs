@@ -109,6 +109,12 @@ impl Elastic {
         self.allowance
     }
 
+    /// The cgroup's limit that makes the budget this low, unless the ceiling or the machine does.
+    pub fn cgroup_limit_behind(&self, budget: u64) -> Option<u64> {
+        let is_ceiling = self.ceiling.is_some_and(|own| budget > own / 20 * 19);
+        (self.reserves.len() > 1 && !is_ceiling).then_some(self.lowest_limit)
+    }
+
     pub fn set_ceiling(&mut self, bytes: u64) {
         self.ceiling = Some(bytes);
         self.least_budget = u64::MAX;

@@ -1,0 +1,12 @@
+// Keeps about as many MiB of small objects as its argument says, and reads them all back.
+const count = Number(process.argv[2]) * 4096;
+const orders = [];
+for (let id = 0; id < count; id++) {
+  const cents = new Array(20).fill(id % 9973);
+  orders.push({ id, customer: (id * 7919) % 100003, cents });
+}
+let sum = 0;
+for (const order of orders) {
+  sum = (sum * 31 + order.customer + order.cents[order.id % 20]) % 1000000007;
+}
+console.log(orders.length, sum);
