@@ -44,6 +44,39 @@ fn every_policy_pages_the_command() {
 }
 
 #[test]
+fn several_budgets_are_measured_beside_a_native_run() {
+    let line = "hybridswap compare --memory 64M,8M,16M";
+    let finished = shell(&format!("{line} --json -- pattern --size 24M"));
+    let runs = runs(finished.assert_success());
+    let figures = |key: &str| -> Vec<_> { runs.iter().map(|run| run[key].as_u64()).collect() };
+    assert_eq!(
+        figures("budget_bytes"),
+        [8, 16, 64].map(|size| Some(size << 20))
+    );
+    assert!(
+        figures("evicted_bytes").is_sorted_by(|a, b| a > b),
+        "{finished}"
+    );
+    assert!(finished.stdout.contains("native_runs"), "{finished}");
+
+    let finished = shell(&format!(
+        "{line} --html page -- sh -c 'echo $HYBRIDSWAP_JOIN'; cat page"
+    ));
+    finished.assert_success().assert_says("under native");
+    for part in [
+        "\n16.0 MiB ",
+        "\nnative ",
+        "time against budget",
+        "<polyline",
+    ] {
+        assert!(
+            finished.stdout.contains(part),
+            "{part:?} is not in {finished}"
+        );
+    }
+}
+
+#[test]
 fn every_run_gets_the_same_input() {
     for (line, bytes) in [
         (
@@ -102,6 +135,7 @@ fn what_cannot_work_is_refused_before_the_command_runs() {
         ("--html missing/page.html --", 125, "--html"),
         ("--policies raid --", 125, "needs a disk"),
         ("--policies fastest --", 125, "ssd-only"),
+        ("--memory 16M,1K --", 125, "too small"),
         ("--repeats 0 --", 125, "--repeats"),
         ("--ssd /no/such/folder --", 125, "/no/such/folder"),
         ("-- no-such-program", 127, "not found"),

@@ -3,10 +3,13 @@
 use std::ffi::OsString;
 
 use hybridswap_core::stats::Stats;
-use hybridswap_protocol::text::{amount, duration, percent, printable, size};
+use hybridswap_protocol::text::{amount, command_line, duration, percent, size};
 use serde::Serialize;
 
 use super::BASELINE;
+
+/// In place of a policy, for a run without a pool.
+pub const NATIVE: &str = "native";
 
 #[derive(Clone, Default, PartialEq, Serialize)]
 pub struct Output {
@@ -32,6 +35,9 @@ pub struct Comparison {
     emulated: bool,
     /// In the order in which they ran; never empty.
     runs: Vec<Run>,
+    /// Those without a pool. There are some if, and only if, several budgets are compared.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    native_runs: Vec<Run>,
     pub warnings: Vec<String>,
 }
 
@@ -90,8 +96,31 @@ impl Comparison {
                 .map(|word| word.to_string_lossy().into_owned())
                 .collect(),
             emulated: runs.iter().any(|run| run.stats.emulated),
-            warnings: warnings(&runs),
+            warnings: warnings(&runs, &[]),
             runs,
+            native_runs: Vec::new(),
+        }
+    }
+
+    pub fn beside(self, native_runs: Vec<Run>) -> Self {
+        Self {
+            warnings: warnings(&self.runs, &native_runs),
+            native_runs,
+            ..self
+        }
+    }
+
+    /// The native run with the median time, where budgets are compared.
+    pub fn native(&self) -> Option<&Run> {
+        (!self.native_runs.is_empty()).then(|| median(self.native_runs.iter().collect()))
+    }
+
+    /// What tells a run from the others.
+    pub fn name(&self, run: &Run) -> String {
+        let has_one_policy = (self.runs.iter()).all(|own| own.stats.policy == run.stats.policy);
+        match self.native() {
+            Some(_) if has_one_policy => size(run.stats.budget_bytes),
+            native => full_name(run, native.is_some()),
         }
     }
 
@@ -103,28 +132,17 @@ impl Comparison {
             .unwrap_or(0)
     }
 
-    /// The command as a shell would take it, with no character that steers a terminal.
     pub fn command_line(&self) -> String {
-        let is_plain =
-            |character: char| character.is_alphanumeric() || "%+,-./:=@_".contains(character);
-        let quoted = |word: &String| match !word.is_empty() && word.chars().all(is_plain) {
-            true => word.clone(),
-            false => format!("'{}'", word.replace('\'', r"'\''")),
-        };
-        printable(
-            &self
-                .command
-                .iter()
-                .map(quoted)
-                .collect::<Vec<_>>()
-                .join(" "),
-        )
+        command_line(&self.command)
     }
 
     /// What all runs had in common.
     pub fn conditions(&self) -> String {
         let stats = &self.runs[0].stats;
-        let mut parts = vec![format!("budget {}", size(stats.budget_bytes))];
+        let mut parts = vec![match self.native() {
+            None => format!("budget {}", size(stats.budget_bytes)),
+            Some(_) => format!("the command needs {}", size(needed_bytes(&self.runs))),
+        }];
         parts.extend(
             stats
                 .bound
@@ -141,39 +159,56 @@ impl Comparison {
         parts.join(", ")
     }
 
-    /// For each policy, its run with the median time.
+    /// For each policy and budget, its run with the median time.
     pub fn typical_runs(&self) -> Vec<&Run> {
-        let policies = groups(&self.runs, |run| &run.stats.policy).into_iter();
-        let median = policies.map(|mut runs| {
-            runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
-            runs[runs.len() / 2]
-        });
-        median.collect()
+        let setups = groups(&self.runs, |run| self.name(run));
+        setups.into_iter().map(median).collect()
     }
 
-    /// A header, and a row for each policy.
+    /// A header, and a row for each policy and budget.
     pub fn rows(&self) -> Vec<Vec<String>> {
-        let runs = self.typical_runs();
+        let (runs, native) = (self.typical_runs(), self.native());
         let baseline = runs.iter().find(|run| run.stats.policy == BASELINE.name());
         let baseline = baseline
             .map(|run| ssd_writes(run))
-            .filter(|&bytes| bytes > 0.0);
-        let mut header = vec!["policy"];
+            .filter(|&bytes| bytes > 0.0 && native.is_none());
+        let mut header = vec![native.map_or("policy", |_| "budget")];
         header.extend(FIGURES.map(|figure| figure.name));
         header.extend(baseline.map(|_| "SSD saved"));
+        header.extend(native.map(|_| "over native"));
         let mut rows = vec![header.into_iter().map(String::from).collect()];
         for run in runs {
-            let mut row = vec![run.stats.policy.clone()];
+            let mut row = vec![self.name(run)];
             row.extend(FIGURES.map(|figure| (figure.words)((figure.value)(run))));
             row.extend(baseline.map(|bytes| percent(1.0 - ssd_writes(run) / bytes)));
+            row.extend(native.map(|native| format!("{:.2}x", run.seconds / native.seconds)));
             rows.push(row);
         }
+        rows.extend(native.map(|native| vec![NATIVE.to_owned(), duration(native.seconds)]));
         rows
     }
 }
 
+fn median(mut runs: Vec<&Run>) -> &Run {
+    runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    runs[runs.len() / 2]
+}
+
+fn full_name(run: &Run, with_budget: bool) -> String {
+    let Stats { policy, .. } = &run.stats;
+    match with_budget && policy != NATIVE {
+        true => format!("{policy} in {}", size(run.stats.budget_bytes)),
+        false => policy.clone(),
+    }
+}
+
+fn needed_bytes(runs: &[Run]) -> u64 {
+    let needs = runs.iter().map(|run| run.stats.needed_bytes);
+    needs.max().unwrap_or(0)
+}
+
 /// The runs that share a key, in the order in which the keys first came.
-fn groups<K: PartialEq>(runs: &[Run], key: fn(&Run) -> &K) -> Vec<Vec<&Run>> {
+fn groups<'a, K: PartialEq>(runs: &'a [Run], key: impl Fn(&'a Run) -> K) -> Vec<Vec<&'a Run>> {
     let mut groups: Vec<Vec<&Run>> = Vec::new();
     for run in runs {
         match groups.iter_mut().find(|group| key(group[0]) == key(run)) {
@@ -184,24 +219,25 @@ fn groups<K: PartialEq>(runs: &[Run], key: fn(&Run) -> &K) -> Vec<Vec<&Run>> {
     groups
 }
 
-/// Says which policies gave what, unless all gave the same.
+/// Says which runs gave what, unless all gave the same.
 fn disagreement<K: PartialEq>(
     runs: &[Run],
     key: fn(&Run) -> &K,
     words: fn(&K) -> String,
 ) -> Option<String> {
+    let is_sweep = runs.iter().any(|run| run.stats.policy == NATIVE);
     let describe = |group: &Vec<&Run>| {
-        let mut policies: Vec<&str> = group.iter().map(|run| run.stats.policy.as_str()).collect();
-        policies.sort_unstable();
-        policies.dedup();
-        format!("{} under {}", words(key(group[0])), policies.join(", "))
+        let mut names: Vec<_> = group.iter().map(|run| full_name(run, is_sweep)).collect();
+        names.sort_unstable();
+        names.dedup();
+        format!("{} under {}", words(key(group[0])), names.join(", "))
     };
     let groups = groups(runs, key);
     (groups.len() > 1).then(|| groups.iter().map(describe).collect::<Vec<_>>().join("; "))
 }
 
-fn warnings(runs: &[Run]) -> Vec<String> {
-    let mut warnings = Vec::new();
+fn warnings(paged: &[Run], native: &[Run]) -> Vec<String> {
+    let (runs, mut warnings) = (&[paged, native].concat(), Vec::new());
     match disagreement(runs, |run| &run.status, u8::to_string) {
         Some(which) => warnings.push(format!("the runs' exit statuses differ: {which}")),
         None if runs[0].status != 0 => {
@@ -218,15 +254,10 @@ fn warnings(runs: &[Run]) -> Vec<String> {
         ));
     }
     if runs.iter().all(|run| run.stats.counters.evicted_bytes == 0) {
-        let peak = runs
-            .iter()
-            .map(|run| run.stats.peak_resident_bytes)
-            .max()
-            .unwrap_or(0);
         warnings.push(format!(
             "no run swapped, so the policies had nothing to decide\n  \
              give a --memory below the command's peak of {}",
-            size(peak)
+            size(needed_bytes(runs))
         ));
     }
     warnings

@@ -1,11 +1,14 @@
 //! A comparison as one page that needs no other file and runs no script.
 
 use super::comparison::{Comparison, FIGURES, Figure, Run};
+use super::curve;
 
 /// A plot's geometry, in the units of its `viewBox`.
 const PLOT_WIDTH: usize = 400;
 const ROW_HEIGHT: usize = 26;
 const NAME_WIDTH: f64 = 96.0;
+const NAME_CHARACTERS: usize = 12;
+const CHARACTER_WIDTH: usize = 7;
 const LONGEST_BAR: f64 = 225.0;
 
 pub fn render(comparison: &Comparison) -> String {
@@ -14,7 +17,15 @@ pub fn render(comparison: &Comparison) -> String {
     let warning = |text: &String| format!("<p class=\"warning\">Warning: {}</p>\n", escape(text));
     let warnings: String = comparison.warnings.iter().map(warning).collect();
     let runs = comparison.typical_runs();
-    let plots: String = FIGURES.iter().map(|figure| plot(figure, &runs)).collect();
+    let name = |run: &Run| comparison.name(run);
+    let plots: String = FIGURES
+        .iter()
+        .map(|figure| plot(figure, &runs, name))
+        .collect();
+    let (heading, curve) = match comparison.native() {
+        Some(native) => ("Budgets compared", curve::render(&runs, native)),
+        None => ("Swap policies compared", String::new()),
+    };
     format!(
         r#"<!DOCTYPE html>
 <html lang="en">
@@ -27,12 +38,12 @@ pub fn render(comparison: &Comparison) -> String {
 {style}</style>
 </head>
 <body>
-<h1>Swap policies compared</h1>
+<h1>{heading}</h1>
 <pre>{command}</pre>
 <p>{conditions}</p>
 {warnings}<div class="scrolls"><table>
 {table}</table></div>
-<div class="plots">
+{curve}<div class="plots">
 {plots}</div>
 </body>
 </html>
@@ -42,7 +53,7 @@ pub fn render(comparison: &Comparison) -> String {
     )
 }
 
-fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     let entities = [
         ('&', "&amp;"),
         ('<', "&lt;"),
@@ -74,7 +85,9 @@ fn table(comparison: &Comparison) -> String {
     html
 }
 
-fn plot(figure: &Figure, runs: &[&Run]) -> String {
+fn plot(figure: &Figure, runs: &[&Run], name: impl Fn(&Run) -> String) -> String {
+    let longest_name = runs.iter().map(|run| name(run).len()).max().unwrap_or(0);
+    let overhang = longest_name.saturating_sub(NAME_CHARACTERS) * CHARACTER_WIDTH;
     let largest = runs
         .iter()
         .map(|run| (figure.value)(run))
@@ -86,15 +99,16 @@ fn plot(figure: &Figure, runs: &[&Run]) -> String {
         bars += &format!(
             r#"<g transform="translate({NAME_WIDTH} {top})"><text x="-6" y="15" text-anchor="end">{policy}</text><rect width="{length:.1}" height="20"/><text x="{after:.1}" y="15">{words}</text></g>"#,
             top = row * ROW_HEIGHT,
-            policy = escape(&run.stats.policy),
+            policy = escape(&name(run)),
             after = length + 6.0,
             words = (figure.words)(value),
         );
     }
+    let width = PLOT_WIDTH + overhang;
     let (name, height) = (figure.name, runs.len() * ROW_HEIGHT);
     format!(
         "<figure><figcaption>{name}</figcaption>\
-         <svg viewBox=\"0 0 {PLOT_WIDTH} {height}\" role=\"img\" aria-label=\"{name} by policy\">\
+         <svg viewBox=\"-{overhang} 0 {width} {height}\" role=\"img\" aria-label=\"{name} of each run\">\
          {bars}</svg></figure>\n"
     )
 }
@@ -116,7 +130,7 @@ mod tests {
     #[test]
     fn bars_are_in_proportion_and_zeros_have_none() {
         let runs = [&run("ssd-only", 3.0, 0), &run("hybrid", 1.0, 0)];
-        let [time, stalled, ..] = FIGURES.map(|figure| plot(&figure, &runs));
+        let [time, stalled, ..] = FIGURES.map(|figure| plot(&figure, &runs, |_| String::new()));
         assert!(
             time.contains(r#"width="225.0""#) && time.contains(r#"width="75.0""#),
             "{time}"

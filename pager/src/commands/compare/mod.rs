@@ -1,6 +1,7 @@
 //! `hybridswap compare`.
 
 mod comparison;
+mod curve;
 mod html;
 mod input;
 mod table;
@@ -15,11 +16,11 @@ use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, ValueHint, value_parser};
 use hybridswap_core::policy::PolicyKind;
 use hybridswap_protocol::parse_bound;
-use hybridswap_protocol::text::shown;
+use hybridswap_protocol::text::{shown, size};
 
 use super::failure::{Failure, Outcome};
 use super::log::say;
-use crate::pool::{PoolOptions, named};
+use crate::pool::{Budget, Memory, PoolOptions, named};
 use comparison::Comparison;
 use input::Input;
 use trial::Trial;
@@ -27,14 +28,17 @@ use trial::Trial;
 /// The others' savings are counted against this one.
 const BASELINE: PolicyKind = PolicyKind::SsdOnly;
 
-/// Run a command under each policy, and show what each cost
+/// Run a command under each policy or in several budgets, and show what each cost
+///
+/// With a list such as --memory 200M,400M,800M it runs in each of those, and once without a pool.
 ///
 /// Every run gets the same standard input. The command's standard output is compared, not shown.
 /// The exit status is that of the first run that failed, or 0.
 #[derive(Args)]
+#[command(mut_arg("memory", |arg| arg.value_delimiter(',').value_name("SIZES")))]
 pub struct Compare {
     /// The policies to compare [default: all that the devices allow; with --policy, that one and
-    /// ssd-only]
+    /// ssd-only; with several budgets, only --policy]
     #[arg(long, value_name = "NAMES", value_delimiter = ',', ignore_case = true)]
     #[arg(value_parser = named(PolicyKind::ALL, PolicyKind::name))]
     policies: Vec<PolicyKind>,
@@ -72,27 +76,43 @@ pub struct Compare {
 impl Compare {
     pub fn execute(mut self, matches: &ArgMatches) -> Outcome {
         let policy_is_typed = matches.value_source("policy") == Some(ValueSource::CommandLine);
-        let policies = self.chosen_policies(policy_is_typed)?;
+        let budgets = budgets(matches)?;
+        let is_sweep = budgets.len() > 1;
+        let policies = match is_sweep && self.policies.is_empty() {
+            true => vec![self.options.policy],
+            false => self.chosen_policies(policy_is_typed && !is_sweep)?,
+        };
         if let Some(path) = &self.html {
             // A bad path should waste no runs, and a failed run should cost no earlier page.
             let opened = File::options().append(true).create(true).open(path);
             opened.map_err(|error| cannot_write(path, &error))?;
         }
         let input = Input::of_this_process()?;
-        let count = policies.len() * usize::from(self.repeats);
-        let mut runs = Vec::new();
-        for (&policy, number) in policies.iter().cycle().zip(1..=count) {
-            self.notice(&format!("run {number} of {count}: {}", policy.name()));
+        let in_each = |&policy| budgets.iter().map(move |&budget| (policy, budget));
+        let setups: Vec<_> = policies.iter().flat_map(in_each).collect();
+        let count = setups.len() * usize::from(self.repeats);
+        let (mut runs, mut native_runs) = (Vec::new(), Vec::new());
+        for (&(policy, budget), number) in setups.iter().cycle().zip(1..=count) {
+            let mut name = policy.name().to_owned();
+            if let Some(bytes) = budget.filter(|_| is_sweep) {
+                self.options.memory = Some(Memory::Bytes(bytes));
+                name += &format!(" in {}", size(bytes));
+            }
+            self.notice(&format!("run {number} of {count}: {name}"));
             self.options.policy = policy;
             let run = match trial::run(&self.run_arguments(), &input)? {
                 Trial::Ran(run) => *run,
                 Trial::Refused { status } => return Ok(status),
             };
             // A budget that follows the free memory would differ from run to run.
-            self.options.memory = run.stats.budget_bytes.to_string().parse().ok();
+            self.options.memory = Some(Memory::Bytes(run.stats.budget_bytes));
             runs.push(run);
+            if is_sweep && number % setups.len() == 0 {
+                self.notice("a run without a pool");
+                native_runs.push(trial::run_natively(&self.command, &input)?);
+            }
         }
-        self.present(&Comparison::new(&self.command, runs))
+        self.present(&Comparison::new(&self.command, runs).beside(native_runs))
     }
 
     fn notice(&self, message: &str) {
@@ -165,6 +185,22 @@ impl Compare {
             _ => Ok(comparison.status()),
         }
     }
+}
+
+/// Those of a list in bytes, from the least. Without a list, one `None`.
+fn budgets(matches: &ArgMatches) -> Result<Vec<Option<u64>>, Failure> {
+    let asked: Vec<&Memory> = matches.get_many("memory").into_iter().flatten().collect();
+    if asked.len() < 2 {
+        return Ok(vec![None]);
+    }
+    let bytes = |&memory| Ok(Some(Budget::choose(Some(memory))?.bytes));
+    let mut budgets = asked
+        .into_iter()
+        .map(bytes)
+        .collect::<Result<Vec<_>, Failure>>()?;
+    budgets.sort_unstable();
+    budgets.dedup();
+    Ok(budgets)
 }
 
 fn cannot_write(path: &Path, error: &io::Error) -> Failure {

@@ -1,4 +1,4 @@
-//! One run of the command, through `hybridswap run`.
+//! One run of the command, through `hybridswap run` or natively.
 
 use std::env;
 use std::ffi::OsString;
@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use twox_hash::XxHash3_128;
 
-use super::comparison::{Output, Run};
+use super::comparison::{NATIVE, Output, Run};
 use super::input::Input;
 use crate::commands::run::shell_status;
 
@@ -37,7 +37,29 @@ pub fn run(arguments: &[OsString], input: &Input) -> io::Result<Trial> {
     let mut command = Command::new(env::current_exe()?);
     command
         .args(["run", "--quiet", &report_option])
+        // A run without a pool would pass for one with.
+        .env_remove("HYBRIDSWAP_BEST_EFFORT")
         .args(arguments);
+    let run = measure(command, input)?;
+    Ok(
+        match serde_json::from_reader::<_, Stats>(BufReader::new(report)) {
+            Ok(stats) => Trial::Ran(Box::new(Run { stats, ..run })),
+            Err(_) if run.status != 0 => Trial::Refused { status: run.status },
+            Err(error) => return Err(error.into()),
+        },
+    )
+}
+
+/// Its statistics are empty, but for [`NATIVE`] as its policy.
+pub fn run_natively(words: &[OsString], input: &Input) -> io::Result<Run> {
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]);
+    let mut run = measure(command, input)?;
+    NATIVE.clone_into(&mut run.stats.policy);
+    Ok(run)
+}
+
+fn measure(mut command: Command, input: &Input) -> io::Result<Run> {
     command.stdin(input.for_next_run()?).stdout(Stdio::piped());
     launch::keep_exit_statuses()?;
     launch::stand_in_for(&mut command);
@@ -46,19 +68,12 @@ pub fn run(arguments: &[OsString], input: &Input) -> io::Result<Trial> {
     let mut child = command.spawn()?;
     let output = digest_output(&mut child)?;
     let status = shell_status(child.wait()?);
-    let seconds = start.elapsed().as_secs_f64();
-    Ok(
-        match serde_json::from_reader::<_, Stats>(BufReader::new(report)) {
-            Ok(stats) => Trial::Ran(Box::new(Run {
-                seconds,
-                status,
-                output,
-                stats,
-            })),
-            Err(_) if status != 0 => Trial::Refused { status },
-            Err(error) => return Err(error.into()),
-        },
-    )
+    Ok(Run {
+        seconds: start.elapsed().as_secs_f64(),
+        status,
+        output,
+        stats: Stats::default(),
+    })
 }
 
 /// Reads until the child has ended. A daemon that it leaves behind may never close the pipe.
