@@ -7,7 +7,7 @@ BENCH_PYTHON := $(dir $(BINARIES))bench-python
 BENCH_PYTHON_PACKAGES := duckdb==1.1.3 numpy==2.1.3 pandas==2.2.3
 
 .PHONY: bench bench-quick bench-placement bench-throughput bench-qos bench-kernel bench-publish \
-	bench-replay bench-wear bench-paper-quick bench-floor bench-build
+	bench-replay bench-wear bench-paper-quick bench-floor bench-needs bench-python bench-build
 
 bench: bench-build
 	$(BENCH) paper $(BENCH_FLAGS)
@@ -34,11 +34,16 @@ bench-wear: bench-build
 	$(BENCH) wear $(BENCH_FLAGS)
 
 # Needs root, and turns on a swap file while the kernel has its turn.
-bench-kernel: bench-build
+bench-kernel: bench-build bench-python
+	$(BENCH) kernel $(BENCH_FLAGS)
+
+bench-needs: bench-build bench-python
+	$(BENCH) needs $(BENCH_FLAGS)
+
+bench-python:
 	@$(INSTALL) $(BENCH_KERNEL_PACKAGES)
 	test -x $(BENCH_PYTHON)/bin/pip || /usr/bin/python3 -m venv $(BENCH_PYTHON)
 	$(BENCH_PYTHON)/bin/pip install --quiet --only-binary :all: $(BENCH_PYTHON_PACKAGES)
-	$(BENCH) kernel $(BENCH_FLAGS)
 
 bench-floor: build
 	$(BENCH) floor

@@ -7,6 +7,7 @@ mod floor;
 mod interrupt;
 mod machine;
 mod measurement;
+mod needs;
 mod plan;
 mod publish;
 mod quick;
@@ -58,6 +59,8 @@ enum Command {
     Kernel(Options),
     /// Small cases in cgroups, with counters beside times, to judge a change in a few minutes
     Quick(quick::Options),
+    /// How near a run's account of its need, and of its time in other limits, comes to the truth
+    Needs(needs::Options),
     /// The least that a fault can cost, under a pager that does nothing but serve it
     Floor(floor::Options),
     /// What compression and encryption cost and save, and what a second disk adds
@@ -83,6 +86,10 @@ fn execute(Arguments { command, output }: Arguments) -> Result<ExitCode> {
         Command::Quick(options) => {
             interrupt::catch()?;
             return quick::run(&options, &output);
+        }
+        Command::Needs(options) => {
+            interrupt::catch()?;
+            return needs::run(&options, &output);
         }
         Command::Floor(options) => return floor::run(&options).map(|()| ExitCode::SUCCESS),
         Command::Replay(options) => {
