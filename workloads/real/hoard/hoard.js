@@ -1,4 +1,8 @@
+// @ts-check
 // Keeps about as many MiB of small objects as its argument says, and reads them all back.
+"use strict";
+
+// @ts-ignore The type checker runs without Node's declarations.
 const count = Number(process.argv[2]) * 4096;
 const orders = [];
 for (let id = 0; id < count; id++) {
