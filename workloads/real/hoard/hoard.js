@@ -4,9 +4,10 @@
 
 // @ts-ignore The type checker runs without Node's declarations.
 const count = Number(process.argv[2]) * 4096;
+const template = Array.from({ length: 20 }, () => 0);
 const orders = [];
 for (let id = 0; id < count; id++) {
-  const cents = new Array(20).fill(id % 9973);
+  const cents = template.slice().fill(id % 9973);
   orders.push({ id, customer: (id * 7919) % 100003, cents });
 }
 let sum = 0;
