@@ -54,6 +54,7 @@ mod launch;
 mod library;
 mod pool;
 mod runtime;
+mod tracer;
 
 #[doc(inline)]
 pub use hybridswap_linux::linked::Allocator;

@@ -55,6 +55,7 @@ pub const USED: &[Call] = calls![
     __NR_preadv,
     __NR_preadv2,
     __NR_pwritev,
+    __NR_ptrace => "static, Go and musl programs are not paged, and none can be attached",
     __NR_recvmsg,
     __NR_sched_setaffinity => "faults are slower",
     __NR_seccomp => "each program's agent is not confined to its few calls",

@@ -1,12 +1,14 @@
-//! The socket and the pipe between the pager and a program's agent. Nothing here waits.
+//! The socket and the pipe between the pager and a program's agent. The pager waits on neither.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
+use std::time::Duration;
 
 use hybridswap_shim::abi::PAGE;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{
     self, AddressFamily, Backlog, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag,
     SockType, UnixAddr, UnixCredentials, sockopt,
@@ -34,10 +36,45 @@ impl Listener {
     }
 }
 
-/// A connection that keeps messages whole. Its end shows as `EPIPE`.
+/// A connection that keeps messages whole. Its end shows as `EPIPE`. A program may share its flags,
+/// so each call says itself that it does not wait.
 pub struct Channel(OwnedFd);
 
 impl Channel {
+    /// Waits only while the listener's backlog is full.
+    pub fn connect(abstract_name: &str) -> nix::Result<Self> {
+        let flags = SockFlag::SOCK_CLOEXEC;
+        let socket = socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?;
+        let address = UnixAddr::new_abstract(abstract_name.as_bytes())?;
+        socket::connect(socket.as_raw_fd(), &address)?;
+        Ok(Self(socket))
+    }
+
+    /// Takes over a socket that came from elsewhere.
+    pub fn accept(socket: OwnedFd) -> nix::Result<Self> {
+        socket::getsockname::<UnixAddr>(socket.as_raw_fd())?;
+        match socket::getsockopt(&socket, sockopt::SockType)? {
+            SockType::SeqPacket => Ok(Self(socket)),
+            _ => Err(Errno::EPROTOTYPE),
+        }
+    }
+
+    pub fn try_clone(&self) -> io::Result<Self> {
+        self.0.try_clone().map(Self)
+    }
+
+    /// Waits for a message or the end. It is not for the pager's own thread.
+    pub fn is_ready_within(&self, limit: Option<Duration>) -> bool {
+        let limit = limit.and_then(|limit| PollTimeout::try_from(limit).ok());
+        let mut watched = [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)];
+        loop {
+            match poll(&mut watched, limit) {
+                Err(Errno::EINTR) => {}
+                result => return result == Ok(1),
+            }
+        }
+    }
+
     pub fn peer(&self) -> nix::Result<UnixCredentials> {
         socket::getsockopt(&self.0, sockopt::PeerCredentials)
     }
@@ -51,12 +88,13 @@ impl Channel {
             &rights[..]
         };
         let (socket, parts) = (self.0.as_raw_fd(), [IoSlice::new(message)]);
-        socket::sendmsg::<()>(socket, &parts, control, MsgFlags::MSG_NOSIGNAL, None).map(drop)
+        let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
+        socket::sendmsg::<()>(socket, &parts, control, flags, None).map(drop)
     }
 
     pub fn receive_byte(&self) -> nix::Result<u8> {
         let mut byte = [0];
-        match socket::recv(self.0.as_raw_fd(), &mut byte, MsgFlags::empty())? {
+        match socket::recv(self.0.as_raw_fd(), &mut byte, MsgFlags::MSG_DONTWAIT)? {
             0 => Err(Errno::EPIPE),
             _ => Ok(byte[0]),
         }
@@ -67,7 +105,7 @@ impl Channel {
         // There is room for as many as the kernel passes, so that none is left open unseen.
         let mut space = nix::cmsg_space!([RawFd; 253]);
         let (socket, mut parts) = (self.0.as_raw_fd(), [IoSliceMut::new(buffer)]);
-        let flags = MsgFlags::MSG_CMSG_CLOEXEC;
+        let flags = MsgFlags::MSG_CMSG_CLOEXEC | MsgFlags::MSG_DONTWAIT;
         let message = socket::recvmsg::<()>(socket, &mut parts, Some(&mut space), flags)?;
         let mut enclosed = Vec::new();
         for control in message.cmsgs()? {

@@ -8,6 +8,7 @@ use std::process::{Command, ExitStatus};
 use std::sync::OnceLock;
 use std::{fs, io};
 
+use hybridswap_shim::executable::{Kind, TRACE_VARIABLE};
 use nix::NixPath;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -91,6 +92,22 @@ pub fn stand_in_for(command: &mut Command) {
     };
     // SAFETY: `restore` makes only async-signal-safe system calls, and does not allocate.
     unsafe { command.pre_exec(restore) };
+}
+
+/// Has the pool in `join_token` trace `command` from before its `exec`, or else warn about the
+/// program of this name and kind.
+pub fn trace_from_start(command: &mut Command, join_token: &str, name: &[u8], kind: Kind) {
+    let (token, name) = (join_token.to_owned(), name.to_owned());
+    let wish = std::env::var_os(TRACE_VARIABLE).map(std::ffi::OsString::into_encoded_bytes);
+    let ask = move || {
+        // SAFETY: the forked child has one thread, and uses nothing else of the shim.
+        unsafe {
+            hybridswap_shim::linked::ask_for_tracer(token.as_bytes(), &name, kind, wish.as_deref())
+        };
+        Ok(())
+    };
+    // SAFETY: `ask` makes only system calls, and does not allocate.
+    unsafe { command.pre_exec(ask) };
 }
 
 /// Unlike nix's `kill`, this knows real-time signals. A process that has gone is no error.

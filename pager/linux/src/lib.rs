@@ -14,6 +14,7 @@ pub mod peer;
 pub mod poller;
 pub mod process;
 pub mod processors;
+pub mod ptrace;
 pub mod quirks;
 pub mod ring;
 pub mod shared;

@@ -191,7 +191,7 @@ impl Maps {
 }
 
 /// Any other file could block the pager, even when it is only asked for its status.
-fn from_own_proc(descriptor: OwnedFd, name: &str) -> Option<File> {
+pub fn from_own_proc(descriptor: OwnedFd, name: &str) -> Option<File> {
     let mount_of = |descriptor: &OwnedFd| {
         let text = fs::read_to_string(format!("/proc/self/fdinfo/{}", descriptor.as_raw_fd()));
         let line = text

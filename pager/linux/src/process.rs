@@ -64,6 +64,15 @@ pub fn name(pid: u32) -> String {
     String::from_utf8_lossy(bytes.strip_suffix(b"\n").unwrap_or(&bytes)).into_owned()
 }
 
+/// Its shared memory, with each page divided among all that map it.
+pub fn share_of_shared_bytes(pid: u32) -> Option<u64> {
+    let text = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
+    let size = text
+        .lines()
+        .find_map(|line| line.strip_prefix("Pss_Shmem:"))?;
+    Some(size.split_whitespace().next()?.parse::<u64>().ok()? << 10)
+}
+
 /// Whether the process has a socket beyond its standard streams, or that cannot be ruled out.
 pub fn may_have_sockets(pid: u32) -> bool {
     /// Looking at more descriptors would take over a millisecond.

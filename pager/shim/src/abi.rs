@@ -10,7 +10,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
-/// Changes whenever anything in this file does.
+/// Changes whenever a shim of the last would be misunderstood.
 pub const VERSION: u64 = 4;
 /// Linked programs carry their release's shim, and must still be able to join. That one's agent is
 /// a thread. So codes and places that it knows never change.
@@ -63,6 +63,9 @@ codes! {
         Take,
         /// End, since the program has, or has executed another.
         Leave,
+        /// The program has all its pages, and goes on alone. The pager has taken the lock for the
+        /// agent, and the table lists the guarded ranges.
+        Release,
     }
 }
 
@@ -338,7 +341,9 @@ pub struct Shared {
     pub remaps_several: Flag,
     /// The agent has been told to leave, and no more calls are answered.
     pub is_closed: Flag,
-    _unused: AtomicU32,
+    /// The agent knows [`Order::Release`].
+    pub can_release: Flag,
+    _unused: [AtomicU8; 3],
     pub confined: Confined,
     pub mailbox: Mailbox,
     pub take: Take,

@@ -5,13 +5,17 @@
 //! code, less the hooks, to programs that are [`linked`] with the `hybridswap` library.
 #![no_std]
 
+#[macro_use]
 pub mod abi;
+pub mod executable;
 #[cfg_attr(
     not(any(image, clippy)),
     allow(dead_code, reason = "much of it is for the hooks")
 )]
 mod image;
 pub mod java;
+pub mod petition;
+pub mod traps;
 
 pub use image::linked;
 

@@ -1,7 +1,9 @@
 //! The command line. Each subcommand has a file of its own.
 
+mod attach;
 mod choice;
 mod compare;
+mod core;
 mod doctor;
 mod failure;
 mod follow;
@@ -13,6 +15,7 @@ mod replay;
 mod run;
 mod serve;
 mod table;
+mod target;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -29,6 +32,9 @@ use failure::{Failure, OWN_FAILURE, Outcome};
 enum Subcommand {
     Run(run::Run),
     Serve(serve::Serve),
+    Attach(attach::Attach),
+    Detach(attach::Detach),
+    Core(core::Core),
     Compare(compare::Compare),
     Replay(replay::Replay),
     Doctor(doctor::Doctor),
@@ -73,6 +79,9 @@ fn dispatch(matches: &ArgMatches) -> Outcome {
     match Subcommand::from_arg_matches(matches)? {
         Subcommand::Run(run) => run.execute(own_matches),
         Subcommand::Serve(serve) => serve.execute(),
+        Subcommand::Attach(attach) => attach.execute(own_matches),
+        Subcommand::Detach(detach) => detach.execute(),
+        Subcommand::Core(core) => core.execute(),
         Subcommand::Compare(compare) => compare.execute(own_matches),
         Subcommand::Replay(replay) => replay.execute(),
         Subcommand::Doctor(doctor) => doctor.execute(own_matches),

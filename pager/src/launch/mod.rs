@@ -11,18 +11,20 @@ use std::process::Command;
 use std::{env, io};
 
 use hybridswap_protocol::JOIN_VARIABLE;
+use hybridswap_shim::executable::{self, Kind};
 use nix::unistd::{AccessFlags, access};
 
-use obstacle::Obstacle;
+use obstacle::{Obstacle, binary_of};
 
+pub use obstacle::kind_of;
 pub use supervisor::{Supervisor, has_descendants};
 
 /// A command that the user asked for.
 pub struct Program<'a> {
     name: &'a OsStr,
     arguments: &'a [OsString],
-    /// The file that `exec` will find.
-    path: PathBuf,
+    /// The file that `exec` will load.
+    binary: PathBuf,
 }
 
 impl<'a> Program<'a> {
@@ -36,21 +38,29 @@ impl<'a> Program<'a> {
         Ok(Self {
             name,
             arguments,
-            path,
+            binary: binary_of(&path),
         })
     }
 
     /// The shim does the same for each program that this one executes.
     pub fn warn_if_unpageable(&self) {
-        if let Some((obstacle, binary)) = Obstacle::of(&self.path) {
-            obstacle.warn(&binary);
+        if let Some(obstacle) = Obstacle::of(&self.binary) {
+            obstacle.warn(&self.binary);
         }
     }
 
     /// A command that starts the program with `shim` in it, as part of the job in `join_token`.
     pub fn paged(&self, shim: &Path, join_token: &str) -> Command {
-        let preload = [vec![shim.into()], shim::other_preloads()].concat();
+        let name = self.binary.as_os_str().as_encoded_bytes();
+        let kind = kind_of(&self.binary).filter(|_| Obstacle::of(&self.binary).is_none());
+        let kind = kind.filter(|&kind| kind != Kind::Ordinary && !executable::is_loader(name));
+        // musl's loader would load the shim, which is of no use to it.
+        let own = Some(shim.into()).filter(|_| kind != Some(Kind::Musl));
+        let preload: Vec<_> = own.into_iter().chain(shim::other_preloads()).collect();
         let mut command = Command::new(self.name);
+        if let Some(kind) = kind {
+            hybridswap_linux::launch::trace_from_start(&mut command, join_token, name, kind);
+        }
         command
             .args(self.arguments)
             .env("LD_PRELOAD", preload.join(OsStr::new(":")))

@@ -1,4 +1,4 @@
-//! Telling from an executable that the loader will not put the shim in it.
+//! Telling from an executable that it cannot be paged.
 
 use std::fs::File;
 use std::io::Read;
@@ -6,10 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use elf::ElfStream;
-use elf::abi::{DT_SONAME, PT_INTERP};
-use elf::endian::AnyEndian;
 use hybridswap_protocol::text::printable;
+use hybridswap_shim::executable::Kind;
 use nix::sys::stat::Mode;
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{getgid, getuid};
@@ -20,32 +18,22 @@ const HEAD_BYTES: u64 = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Obstacle {
-    Static,
     Foreign,
-    Musl,
     SetId,
     Capabilities,
 }
 
 impl Obstacle {
-    /// Looks through scripts to their interpreter, and gives the file that is to blame.
-    pub fn of(program: &Path) -> Option<(Self, PathBuf)> {
-        let scripts = std::iter::successors(Some(program.to_owned()), |path| interpreter(path));
-        let binary = scripts.take(MAX_SCRIPT_DEPTH).last()?;
-        Some((privilege(&binary).or_else(|| linkage(&binary))?, binary))
+    pub fn of(binary: &Path) -> Option<Self> {
+        privilege(binary).or((kind_of(binary) == Some(Kind::Foreign)).then_some(Self::Foreign))
     }
 
     pub fn warn(self, program: &Path) {
         let (cause, cure) = match self {
-            Self::Static => (
-                "is statically linked",
-                "use a dynamically linked build of it",
-            ),
             Self::Foreign => (
                 "is built for another architecture",
                 "use a native 64-bit build",
             ),
-            Self::Musl => ("is linked against musl", "use a build of it for glibc"),
             Self::SetId => (
                 "is set-uid or set-gid",
                 "start hybridswap as the user it becomes",
@@ -89,28 +77,14 @@ fn privilege(binary: &Path) -> Option<Obstacle> {
     honoured.then_some(obstacle)
 }
 
-fn linkage(binary: &Path) -> Option<Obstacle> {
+/// `None` for what is no ELF file, or cannot be read.
+pub fn kind_of(binary: &Path) -> Option<Kind> {
     let file = open(binary)?;
-    let mut program = ElfStream::<AnyEndian, _>::open_stream(&file).ok()?;
-    let shim =
-        elf::ElfBytes::<AnyEndian>::minimal_parse(hybridswap_shim::IMAGE).map(|elf| elf.ehdr);
-    let (class, machine) = (program.ehdr.class, program.ehdr.e_machine);
-    if shim.is_ok_and(|shim| (shim.class, shim.e_machine) != (class, machine)) {
-        return Some(Obstacle::Foreign);
-    }
-    let mut segments = program.segments().iter();
-    let Some(loader) = segments.find(|segment| segment.p_type == PT_INTERP) else {
-        // The loader itself names no loader. Unlike a static program, it has a library's name.
-        let entries = program.dynamic().ok().flatten();
-        let is_loader = entries
-            .into_iter()
-            .flatten()
-            .any(|entry| entry.d_tag == DT_SONAME);
-        return (!is_loader).then_some(Obstacle::Static);
-    };
-    let mut name = vec![0; usize::try_from(loader.p_filesz.min(HEAD_BYTES)).ok()?];
-    file.read_exact_at(&mut name, loader.p_offset).ok()?;
-    String::from_utf8_lossy(&name)
-        .contains("ld-musl")
-        .then_some(Obstacle::Musl)
+    Kind::of(|buffer, offset| file.read_exact_at(buffer, offset as u64).ok())
+}
+
+/// The file that the kernel loads for a program: the interpreter, if that is a script.
+pub fn binary_of(program: &Path) -> PathBuf {
+    let scripts = std::iter::successors(Some(program.to_owned()), |path| interpreter(path));
+    scripts.take(MAX_SCRIPT_DEPTH).last().unwrap_or_default()
 }

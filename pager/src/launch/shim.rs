@@ -50,16 +50,26 @@ pub fn install() -> Result<PathBuf, Error> {
 
 /// The libraries in `LD_PRELOAD` that are not a shim.
 pub fn other_preloads() -> Vec<OsString> {
-    let is_shim = |library: &OsStr| {
-        let name = Path::new(library).file_name().unwrap_or_default();
-        name.as_bytes().starts_with(NAME_PREFIX.as_bytes())
-    };
-    let list = env::var_os("LD_PRELOAD").unwrap_or_default();
-    let libraries = list.as_bytes().split(|byte| SEPARATORS.contains(byte));
-    libraries
-        .map(|library| OsStr::from_bytes(library).to_owned())
-        .filter(|library| !library.is_empty() && !is_shim(library))
-        .collect()
+    without_shims(env::var_os("LD_PRELOAD").unwrap_or_default().as_bytes())
+}
+
+pub fn without_shims(list: &[u8]) -> Vec<OsString> {
+    let others = libraries(list).filter(|library| !is_shim(library));
+    others.map(OsStr::to_owned).collect()
+}
+
+pub fn find_shim(list: &[u8]) -> Option<&OsStr> {
+    libraries(list).find(|library| is_shim(library))
+}
+
+fn libraries(list: &[u8]) -> impl Iterator<Item = &OsStr> {
+    let words = list.split(|byte| SEPARATORS.contains(byte));
+    words.filter(|word| !word.is_empty()).map(OsStr::from_bytes)
+}
+
+pub fn is_shim(library: &OsStr) -> bool {
+    let name = Path::new(library).file_name().unwrap_or_default();
+    name.as_bytes().starts_with(NAME_PREFIX.as_bytes())
 }
 
 /// Best first. Root's home comes last, since other users cannot enter it.

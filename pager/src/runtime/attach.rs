@@ -18,6 +18,7 @@ use hybridswap_linux::uffd::{self, Uffd};
 use hybridswap_protocol::text::printable;
 use hybridswap_protocol::{JobKey, PoolName, parse_bound};
 use hybridswap_shim::abi::{Enclosed, Hello, MESSAGE_BYTES, PAGE, Verdict};
+use hybridswap_shim::petition::Petition;
 use nix::errno::Errno;
 
 use super::Pager;
@@ -39,16 +40,24 @@ pub struct Door {
     next_number: u32,
 }
 
-struct Caller {
-    channel: Channel,
+pub struct Caller {
+    pub channel: Channel,
     /// The agent's own.
-    pid: u32,
-    uid: u32,
+    pub pid: u32,
+    pub uid: u32,
+}
+
+impl Caller {
+    pub fn at(channel: Channel) -> nix::Result<Self> {
+        let peer = channel.peer()?;
+        let (pid, uid) = (peer.pid().cast_unsigned(), peer.uid());
+        Ok(Self { channel, pid, uid })
+    }
 }
 
 /// Why a caller has not joined.
 #[derive(Debug, thiserror::Error)]
-enum Refusal {
+pub enum Refusal {
     #[error(
         "the pool's pager is of another version than this program's shim\n  \
          restart the pool, and use LD_PRELOAD=$(hybridswap preload-path)"
@@ -129,6 +138,10 @@ impl Door {
         })
     }
 
+    pub fn keep(&mut self, number: u32, caller: Caller) {
+        self.callers.insert(number, caller);
+    }
+
     /// A caller that is never accepted would wait for ever.
     fn turn_away(&mut self) -> nix::Result<()> {
         self.spare = None;
@@ -166,17 +179,16 @@ impl Pager {
         let Some(channel) = channel else { return };
         let number = door.next_number;
         door.next_number = number.wrapping_add(1);
-        if let Ok(peer) = channel.peer()
+        if let Ok(caller) = Caller::at(channel)
             && self
                 .poller
-                .watch(&channel, Token::Caller(number).into())
+                .watch(&caller.channel, Token::Caller(number).into())
                 .is_ok()
         {
             if door.callers.len() >= MAX_CALLERS {
                 door.make_room();
             }
-            let (pid, uid) = (peer.pid().cast_unsigned(), peer.uid());
-            door.callers.insert(number, Caller { channel, pid, uid });
+            door.keep(number, caller);
         }
     }
 
@@ -186,7 +198,12 @@ impl Pager {
         };
         let mut buffer = [0; MESSAGE_BYTES];
         let (hello, enclosed) = match caller.channel.receive(&mut buffer) {
-            Ok((message, enclosed)) => (Hello::decode(message), enclosed),
+            Ok((message, mut enclosed)) => match Petition::decode(message) {
+                Some(petition) => {
+                    return self.hear_petition(number, caller, petition, enclosed.pop());
+                }
+                None => (Hello::decode(message), enclosed),
+            },
             Err(Errno::EAGAIN) => return drop(self.door.callers.insert(number, caller)),
             // The kernel has dropped the enclosed descriptor.
             Err(Errno::ENOBUFS) => return Refusal::NoDescriptors.tell(&caller.channel),
@@ -300,7 +317,7 @@ impl Pager {
     }
 
     /// A job's key is enough, since its programs may become other users.
-    fn check_rights(&self, caller: &Caller, has_job: bool) -> Result<(), Refusal> {
+    pub(super) fn check_rights(&self, caller: &Caller, has_job: bool) -> Result<(), Refusal> {
         let is_owner = self.is_owner(caller.uid);
         let is_member = |group| peer::in_group(&caller.channel, group);
         let is_private = self

@@ -91,7 +91,14 @@ impl Pager {
             (Some(uffd), _) => uffd.has_gone(),
             (None, heir) => space.is_doomed || heir.as_ref().is_none_or(|heir| heir.has_gone(now)),
         };
-        if has_gone && let Some(space) = self.host.spaces.remove(id) {
+        if has_gone {
+            self.remove_space(now, id);
+        }
+        has_gone
+    }
+
+    pub(super) fn remove_space(&mut self, now: Nanos, id: ProcessId) {
+        if let Some(space) = self.host.spaces.remove(id) {
             space.uffd.iter().for_each(|uffd| self.poller.forget(uffd));
             self.forks.cancel(id);
             let usage = self.core.detach(now, id);
@@ -100,7 +107,6 @@ impl Pager {
                 job.stalled += usage.stalled;
             }
         }
-        has_gone
     }
 
     /// Stops the spaces that the core has given up.
@@ -186,7 +192,11 @@ impl Pager {
 
     /// When the pool ends, if nothing more happens.
     pub(super) fn end_time(&mut self, now: Nanos) -> Option<Nanos> {
-        if !self.ending.is_draining || !self.is_empty() {
+        let is_needed = || self.is_releasing() || self.tracers.are_needed();
+        if !self.ending.is_draining
+            || !self.is_empty()
+            || (!self.ending.is_aborted() && is_needed())
+        {
             self.ending.empty_since = None;
             return self.ending.aborted_at.map(|time| time + ABORT_PATIENCE);
         }

@@ -58,6 +58,10 @@ impl Pager {
         let watch = self.watch_programs(now);
         let limits = self.follow_limits(now);
         let departures = self.check_departures(now);
+        let departures = departures
+            .into_iter()
+            .chain(self.advance_releases(now))
+            .min();
         let load = self.core.review_load(now, &mut self.host.spaces);
         let core = self.core.advance(&mut self.host);
         self.host.engine.flush();

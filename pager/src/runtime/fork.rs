@@ -200,6 +200,16 @@ impl Pager {
             .map(|heir| heir.ticket)
     }
 
+    /// Whether a snapshot of it waits for the fork to end.
+    pub(super) fn is_forking(&self, parent: ProcessId) -> bool {
+        let mut heirs = self
+            .host
+            .spaces
+            .iter()
+            .filter_map(|(_, it)| it.heir.as_ref());
+        heirs.any(|heir| heir.parent == Some(parent))
+    }
+
     /// `pid` is 0 if the fork failed.
     pub(super) fn end_fork(&mut self, parent: ProcessId, pid: u32) {
         self.core.expect_fork(parent, false);

@@ -24,9 +24,12 @@ mod load;
 mod messages;
 mod packer;
 mod pairing;
+mod petitions;
 mod recorder;
+mod release;
 mod roster;
 mod scan;
+mod sharing;
 mod space;
 mod stats;
 mod take;
@@ -45,6 +48,7 @@ use hybridswap_linux::guardian::Guardian;
 use hybridswap_linux::poller::Poller;
 use hybridswap_linux::quirks::Quirks;
 use hybridswap_linux::uffd::Support;
+use hybridswap_protocol::PoolAddress;
 use hybridswap_protocol::text::shown;
 use nix::errno::Errno;
 use nix::unistd::geteuid;
@@ -52,6 +56,8 @@ use nix::unistd::geteuid;
 pub use control::{Handle, endurance_burst};
 pub use elastic::{Limits, Reading};
 use token::Token;
+
+use crate::tracer::Tracers;
 
 const MICROSECOND: Nanos = 1000;
 const MILLISECOND: Nanos = 1000 * MICROSECOND;
@@ -152,6 +158,9 @@ pub struct Pager {
     elastic: elastic::Elastic,
     ending: ending::Ending,
     pairing: pairing::Pairing,
+    sharing: sharing::Sharing,
+    tracers: Tracers,
+    releases: release::Releases,
     has_unsettled: bool,
     /// All the time that it has not spent waiting.
     worked: Nanos,
@@ -186,6 +195,7 @@ impl Pager {
         core.keep_journal(recorder.is_some());
         let owner = geteuid().as_raw();
         let (inbox, handle) = control::Inbox::new()?;
+        let name = settings.name.parse().map_err(io::Error::other)?;
         let pager = Self {
             door: attach::Door::open(owner, &settings.name, settings.group)?,
             name: settings.name,
@@ -206,6 +216,9 @@ impl Pager {
             elastic,
             ending: ending::Ending::default(),
             pairing: pairing::Pairing::default(),
+            tracers: Tracers::new(PoolAddress { owner, name }, support.fork_events),
+            sharing: sharing::Sharing::default(),
+            releases: release::Releases::default(),
             has_unsettled: false,
             worked: 0,
             guardian: Some(guardian),

@@ -55,7 +55,10 @@ impl Pager {
                 .or_default()
                 .combine(present, u64::saturating_add);
         }
-        for (key, present) in jobs {
+        // Processes that share a page each count it.
+        pool.unpaged.shared_bytes = self.sharing.bytes;
+        for (key, mut present) in jobs {
+            present.unpaged.shared_bytes = present.unpaged.shared_bytes.min(self.sharing.bytes);
             self.roster
                 .jobs
                 .entry(key)

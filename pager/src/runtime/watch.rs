@@ -186,6 +186,7 @@ impl Pager {
             self.watch.wake();
         }
         self.watch.anonymous_bytes = self.anonymous_bytes();
+        self.count_shared_memory(now);
         self.stop_caught_agents();
         self.dismiss_agents_left_behind();
         let rest = REST * self.host.spaces.agents().count() as u64;

@@ -81,6 +81,23 @@ impl Pool {
         Some(store.pages().number(id))
     }
 
+    /// All of them, in order.
+    pub fn unmapped_pages(
+        &self,
+        process: ProcessId,
+        pages: &PageRange,
+    ) -> impl Iterator<Item = PageNumber> {
+        let store = &self.parts.store;
+        let unmapped = (store.present(process, pages)).filter(|&id| !store[id].state().is_mapped());
+        unmapped.map(|id| store.pages().number(id))
+    }
+
+    /// The pages that the process has, mapped or not, in order.
+    pub fn known_pages(&self, process: ProcessId) -> impl Iterator<Item = PageNumber> {
+        let store = &self.parts.store;
+        (store.present(process, &EVERYWHERE)).map(|id| store.pages().number(id))
+    }
+
     /// These pages were unmapped or removed, and are now zeros.
     pub fn discard(&mut self, process: ProcessId, pages: PageRange) {
         self.assert_no_take(process);

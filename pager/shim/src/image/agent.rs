@@ -85,6 +85,10 @@ impl Agent {
             match Order::from_byte(message[0]) {
                 Some(Order::Take) => self.take(),
                 Some(Order::Leave) => sys::exit_process(0),
+                Some(Order::Release) => {
+                    link::leave_for_good(self.shared);
+                    sys::exit_process(0)
+                }
                 None => {}
             }
         }

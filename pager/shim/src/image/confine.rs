@@ -7,8 +7,8 @@ use super::filters::{Instruction, Program, SET_MODE_FILTER};
 use super::sys::{Result, nr};
 use super::{arch, pagemap, uffd};
 
-/// Lets go of the program's descriptors, folder and process group.
-pub fn detach() -> Result {
+/// Lets go of the program's descriptors, folder and process group, but for `kept`.
+pub fn detach(kept: Option<usize>) -> Result {
     const CLOSE_RANGE_UNSHARE: usize = 2;
     const PR_SET_NAME: usize = 15;
     allow_descriptors();
@@ -18,7 +18,12 @@ pub fn detach() -> Result {
         let _ = syscall!(nr::CHDIR, c"/".as_ptr());
         // A stop from the terminal is not for the agent.
         let _ = syscall!(nr::SETPGID, 0, 0);
-        syscall!(nr::CLOSE_RANGE, 0, u32::MAX, CLOSE_RANGE_UNSHARE)
+        let first = kept.map_or(0, |kept| kept + 1);
+        syscall!(nr::CLOSE_RANGE, first, u32::MAX, CLOSE_RANGE_UNSHARE)?;
+        match kept {
+            Some(kept @ 1..) => syscall!(nr::CLOSE_RANGE, 0, kept - 1),
+            _ => Ok(0),
+        }
     }
 }
 

@@ -3,15 +3,18 @@
 //! It may run on a stack of a few KiB, and between `vfork` and `exec`, where it takes no lock.
 
 use core::ffi::CStr;
+use core::mem::ManuallyDrop;
 
 use super::environment::{self, PRELOAD};
 use super::link::{self, Link};
 use super::processors::Notice;
 use super::spawn::{self, ADOPTED};
-use super::sys::{self, AT_FDCWD, Fd, Result, nr};
+use super::sys::{self, AT_FDCWD, Errno, Fd, O_CLOEXEC, O_NONBLOCK, Result, nr};
 use super::text::{Lossy, Strings, Text, value_of};
-use super::{arch, glibc, pool};
+use super::traced::Untraced;
+use super::{glibc, pins, pool, traced};
 use crate::abi::Call;
+use crate::executable::{self, Kind};
 
 pub const AT_EMPTY_PATH: usize = 0x1000;
 
@@ -30,6 +33,10 @@ pub unsafe fn execute(number: usize, mut arguments: [usize; 6]) -> Result {
         // SAFETY: it is the program's own call, at most with another environment.
         unsafe { sys::raw(number, arguments) }
     };
+    // It has been attached, or let go.
+    if traced::is_attached() || link::has_left_for_good() {
+        return leave_pool(|| run(environment.address()));
+    }
     let own = pool::join_entry();
     let join = environment.variable(pool::JOIN);
     // Another pool's name, or none, is a deliberate choice.
@@ -43,20 +50,30 @@ pub unsafe fn execute(number: usize, mut arguments: [usize; 6]) -> Result {
     let place = preload
         .windows(shim.len().max(1))
         .position(|part| part == shim);
-    if warn_if_unpageable(folder, path) {
-        if !spawn::is_fatal() {
-            // Its descendants may still be paged.
-            return leave_pool(|| enter_pool(environment, place.is_some(), own.bytes(), run));
+    match prospect(folder, path, environment) {
+        Prospect::Paged => enter_pool(environment, place.is_some(), own.bytes(), run),
+        Prospect::Unpaged => {
+            leave_pool(|| enter_pool(environment, place.is_some(), own.bytes(), run))
         }
-        let (before, rest) = preload.split_at(place.unwrap_or(0));
-        let others = [
-            b"LD_PRELOAD=",
-            before,
-            rest.strip_prefix(shim).unwrap_or(rest),
-        ];
-        return leave_pool(|| environment::replace(environment, &[&others], run));
+        Prospect::Shimless => {
+            let (before, rest) = preload.split_at(place.unwrap_or(0));
+            let others = [
+                b"LD_PRELOAD=",
+                before,
+                rest.strip_prefix(shim).unwrap_or(rest),
+            ];
+            leave_pool(|| environment::replace(environment, &[&others], run))
+        }
     }
-    enter_pool(environment, place.is_some(), own.bytes(), run)
+}
+
+/// What becomes of the next program.
+enum Prospect {
+    Paged,
+    /// Its descendants may still be paged.
+    Unpaged,
+    /// It cannot even load the shim.
+    Shimless,
 }
 
 fn enter_pool(
@@ -87,11 +104,9 @@ fn enter_pool(
 /// No hello will tell the pager that this address space is done with. So the kernel is asked to
 /// clear a word when the thread leaves it, and the pager to watch that.
 fn leave_pool(execute: impl FnOnce() -> Result) -> Result {
-    const PR_GET_TID_ADDRESS: usize = 40;
-    let mut glibc_word = 0_usize;
-    // SAFETY: the kernel writes one pointer.
-    let mut ask = || unsafe { syscall!(nr::PRCTL, PR_GET_TID_ADDRESS, &raw mut glibc_word) };
-    let Some(shared) = link::shared().filter(|_| link::is_owner() && ask().is_ok()) else {
+    let shared = link::shared().filter(|_| link::is_owner());
+    let Some((shared, glibc_word)) = shared.and_then(|it| Some((it, pins::thread_id_word().ok()?)))
+    else {
         return execute();
     };
     // SAFETY: both words last as long as the thread is in this address space.
@@ -105,57 +120,105 @@ fn leave_pool(execute: impl FnOnce() -> Result) -> Result {
     result
 }
 
-/// Returns whether it has warned.
+/// Calls for the tracer if the program needs it, and warns if the program cannot be paged.
 #[inline(never)]
-fn warn_if_unpageable(folder: usize, path: usize) -> bool {
+fn prospect(folder: usize, path: usize, environment: Strings) -> Prospect {
     let Ok(file) = sys::file_status(folder, path, AT_EMPTY_PATH) else {
-        return false;
+        return Prospect::Paged;
     };
     let is_program = file.mode & 0o17_0000 == 0o10_0000 && file.mode & 0o111 != 0;
     if !is_program || path == 0 {
-        return false;
+        return Prospect::Paged;
     }
     // SAFETY: the kernel has just read it as a string.
     let name = unsafe { CStr::from_ptr(path as _) }.to_bytes();
-    let is_loader = name.ends_with(arch::LOADER);
-    let reason = if spawn::is_fatal() {
-        "under a seccomp filter that would kill it for joining"
-    } else if file.mode & 0o4000 != 0 && file.owner as usize != sys::user() {
-        "set-uid"
-    } else if file.mode & 0o2000 != 0 && file.group as usize != sys::group() {
-        "set-gid"
-    } else if !is_loader && is_static(folder, path) == Some(true) {
-        "statically linked"
-    } else {
-        return false;
+    let shown = if name.is_empty() { b"a program" } else { name };
+    let warn = |reason: &str, prospect| {
+        say!(
+            "warning: {} runs unpaged, since it is {reason}",
+            Lossy(shown)
+        );
+        prospect
     };
-    let name = Lossy(if name.is_empty() { b"a program" } else { name });
-    say!("warning: {name} runs unpaged, since it is {reason}");
-    true
+    if spawn::is_fatal() {
+        let reason = "under a seccomp filter that would kill it for joining";
+        return warn(reason, Prospect::Shimless);
+    } else if file.mode & 0o4000 != 0 && file.owner as usize != sys::user() {
+        return warn("set-uid", Prospect::Unpaged);
+    } else if file.mode & 0o2000 != 0 && file.group as usize != sys::group() {
+        return warn("set-gid", Prospect::Unpaged);
+    }
+    let kind = match kind_of(folder, path, name.is_empty()) {
+        Some(Kind::Static) if executable::is_loader(name) => Kind::Ordinary,
+        kind => kind.unwrap_or(Kind::Ordinary),
+    };
+    let shim = glibc::shim_path().as_ptr().expose_provenance();
+    let sees_shim = sys::file_status(AT_FDCWD, shim, 0).err() != Some(Errno::NOENT);
+    match kind {
+        Kind::Ordinary if sees_shim => Prospect::Paged,
+        Kind::Foreign => warn("built for another architecture", Prospect::Shimless),
+        _ if environment
+            .variable(executable::VALGRIND_VARIABLE)
+            .is_some() =>
+        {
+            Prospect::Unpaged
+        }
+        _ if ask_for_tracer(
+            shown,
+            kind,
+            environment.variable(executable::TRACE_VARIABLE),
+        ) =>
+        {
+            Prospect::Paged
+        }
+        Kind::Go if sees_shim => Prospect::Paged,
+        Kind::Static => Prospect::Unpaged,
+        _ => Prospect::Shimless,
+    }
 }
 
-/// Whether it is a 64-bit ELF file that names no loader.
-#[inline(never)]
-fn is_static(folder: usize, path: usize) -> Option<bool> {
-    const HEADER_BYTES: usize = 56;
-    const PT_INTERP: [u8; 4] = 3_u32.to_le_bytes();
-    // SAFETY: the kernel checks the path.
-    let file = Fd(unsafe { syscall!(nr::OPENAT, folder, path, sys::O_CLOEXEC) }.ok()?);
-    let mut start = [0; 64];
-    file.read_at(&mut start, 0).ok()?;
-    start.strip_prefix(b"\x7fELF\x02")?;
-    let offset = usize::from_le_bytes(*start[32..].first_chunk()?);
-    for index in 0..usize::from(u16::from_le_bytes(*start[56..].first_chunk()?)) {
-        let mut kind = [0; 4];
-        let read = file.read_at(&mut kind, offset.checked_add(index * HEADER_BYTES)?);
-        if read
-            .ok()
-            .filter(|&bytes| bytes == kind.len())
-            .map(|_| kind)?
-            == PT_INTERP
-        {
-            return Some(false);
-        }
+/// Warns if that fails, or if the user's `wish` is against it.
+pub fn ask_for_tracer(name: &[u8], kind: Kind, wish: Option<&[u8]>) -> bool {
+    let why = match wish {
+        Some(b"0") => Untraced::because(format_args!("{} is 0", executable::TRACE_VARIABLE)),
+        _ => match traced::ask() {
+            Ok(()) => return true,
+            Err(why) => why,
+        },
+    };
+    let name = Lossy(name);
+    match kind {
+        Kind::Go => say!("warning: the static programs that {name} starts run unpaged: {why}"),
+        Kind::Ordinary => say!("warning: {name} runs unpaged in its new root: {why}"),
+        _ => say!("warning: {name} runs unpaged, since it is {kind} and {why}"),
     }
-    Some(true)
+    false
+}
+
+/// That of the file, or of its interpreter. Without a path, `folder` is the file.
+#[inline(never)]
+fn kind_of(mut folder: usize, mut path: usize, is_open: bool) -> Option<Kind> {
+    /// The kernel follows as many `#!` lines.
+    const MOST_SCRIPTS: usize = 5;
+    let mut line = [0_u8; 256];
+    for depth in 0..MOST_SCRIPTS {
+        // SAFETY: the kernel checks the path.
+        let open = || unsafe { syscall!(nr::OPENAT, folder, path, O_CLOEXEC | O_NONBLOCK) };
+        let opened = match is_open && depth == 0 {
+            true => None,
+            false => Some(Fd(open().ok()?)),
+        };
+        let file = ManuallyDrop::new(Fd(opened.as_ref().map_or(folder, |file| file.0)));
+        let length = file.read_at(&mut line[..255], 0).ok()?;
+        let Some(rest) = line[..length].strip_prefix(b"#!") else {
+            return Kind::of(|buffer, offset| {
+                (file.read_at(buffer, offset) == Ok(buffer.len())).then_some(())
+            });
+        };
+        let start = length - rest.trim_ascii_start().len();
+        let name = line[start..length].split(u8::is_ascii_whitespace).next()?;
+        line[start + name.len()] = 0;
+        (folder, path) = (AT_FDCWD, line[start..].as_ptr().expose_provenance());
+    }
+    None
 }

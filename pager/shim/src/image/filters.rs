@@ -38,6 +38,7 @@ pub struct Instruction(u16, u8, u8, u32);
 
 const ACTION_ALLOW: u32 = 0x7fff_0000;
 const ACTION_ERRNO: u32 = 0x0005_0000;
+const ACTION_TRACE: u32 = 0x7ff0_0000;
 const ACTION_LOG: u32 = 0x7ffc_0000;
 
 impl Instruction {
@@ -47,6 +48,24 @@ impl Instruction {
 
     pub fn load(offset: u32) -> Self {
         Self(0x20, 0, 0, offset)
+    }
+
+    #[expect(clippy::cast_possible_truncation, reason = "there are six")]
+    pub fn load_argument(index: usize, upper_half: bool) -> Self {
+        Self::load(16 + 8 * index as u32 + 4 * u32::from(upper_half))
+    }
+
+    pub fn and(mask: u32) -> Self {
+        Self(0x54, 0, 0, mask)
+    }
+
+    pub fn if_any(bits: u32, skip: u8, otherwise: u8) -> Self {
+        Self(0x45, skip, otherwise, bits)
+    }
+
+    /// Hands the call to the tracer.
+    pub fn trace(data: u16) -> Self {
+        Self(0x06, 0, 0, ACTION_TRACE | u32::from(data))
     }
 
     #[expect(
@@ -92,6 +111,10 @@ impl Reliance {
     pub fn forget_other_threads() {
         RELYING.store(usize::from(!IS_AWAITED.swap(false, SeqCst)), SeqCst);
         ADDING.0.store(Lock::FREE, Relaxed);
+    }
+
+    pub fn is_any() -> bool {
+        RELYING.load(SeqCst) != 0
     }
 
     /// With a limit, since a signal handler may have jumped out of a hook.

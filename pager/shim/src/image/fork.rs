@@ -140,22 +140,41 @@ pub unsafe extern "C" fn older_libc_fork(arguments: &[usize; 6]) -> isize {
     result.map_or_else(|Errno(number)| -(number as isize), usize::cast_signed)
 }
 
+/// What a call that makes a task asks for.
+pub struct Request {
+    pub flags: usize,
+    pub stack: usize,
+    pub child_id: usize,
+}
+
+impl Request {
+    /// One that the kernel is going to refuse counts as that for a thread.
+    pub fn of(number: usize, arguments: [usize; 6]) -> Self {
+        const CLONE_ARGS_BYTES: usize = 64;
+        let (flags, stack, child_id) = match (number, arguments) {
+            (nr::FORK, _) => (0, 0, 0),
+            (nr::CLONE, [flags, stack, _, child_id, ..]) => (flags, stack, child_id),
+            (_, [request, bytes, ..])
+                if bytes >= CLONE_ARGS_BYTES && sys::is_readable(request, CLONE_ARGS_BYTES) =>
+            {
+                // SAFETY: the `struct clone_args` can be read.
+                let fields = unsafe { (request as *const [usize; 6]).read_unaligned() };
+                (fields[0], fields[5], fields[2])
+            }
+            _ => (CLONE_VM | CLONE_THREAD, 0, 0),
+        };
+        Self {
+            flags,
+            stack,
+            child_id,
+        }
+    }
+}
+
 /// # Safety
 /// As for the system call.
 pub unsafe fn by_system_call(number: usize, arguments: [usize; 6]) -> Result {
-    const CLONE_ARGS_BYTES: usize = 64;
-    let (flags, stack) = match (number, arguments) {
-        (nr::FORK, _) => (0, 0),
-        (nr::CLONE, [flags, stack, ..]) => (flags, stack),
-        (_, [request, bytes, ..])
-            if bytes >= CLONE_ARGS_BYTES && sys::is_readable(request, CLONE_ARGS_BYTES) =>
-        {
-            // SAFETY: the `struct clone_args` can be read.
-            let [flags, .., stack] = unsafe { (request as *const [usize; 6]).read_unaligned() };
-            (flags, stack)
-        }
-        _ => (CLONE_VM | CLONE_THREAD, 0),
-    };
+    let Request { flags, stack, .. } = Request::of(number, arguments);
     link::note_clone(flags);
     // SAFETY: it is the program's own call.
     let make = || unsafe { sys::raw(number, arguments) };

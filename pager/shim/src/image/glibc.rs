@@ -1,13 +1,15 @@
 //! Finding the functions of glibc and of other libraries. `dlsym` would allocate.
 
+use core::cell::UnsafeCell;
 use core::ffi::{CStr, c_char, c_int};
 use core::iter;
+use core::mem::transmute;
 use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::sys::{Errno, Fd, Result};
 
 unsafe extern "C" {
-    safe fn __errno_location() -> *mut c_int;
     /// The linker puts these at the two ends of the shim.
     static __ehdr_start: u8;
     static _end: u8;
@@ -34,6 +36,24 @@ struct Symbol {
     kind_and_section: u32,
     value: usize,
     size: usize,
+}
+
+struct Adopted(UnsafeCell<Option<Object>>);
+
+// SAFETY: it is used only while no other thread runs.
+unsafe impl Sync for Adopted {}
+
+static ADOPTED: Adopted = Adopted(UnsafeCell::new(None));
+/// These two stand in for what a loader would have linked.
+static ERRNO_FUNCTION: AtomicUsize = AtomicUsize::new(0);
+static KNOWN_BREAK: AtomicUsize = AtomicUsize::new(0);
+
+fn linked_or(address: usize, adopted: &AtomicUsize) -> usize {
+    if address == 0 {
+        adopted.load(Relaxed)
+    } else {
+        address
+    }
 }
 
 fn objects() -> impl Iterator<Item = &'static Object> {
@@ -88,6 +108,31 @@ pub fn next_after_shim(name: &CStr) -> Option<usize> {
 impl Library {
     pub fn libc() -> Option<Self> {
         Self::of(objects().find(|object| object.path().ends_with(b"/libc.so.6"))?)
+    }
+
+    /// For a shim that no loader has linked to the glibc at `base`.
+    ///
+    /// # Safety
+    /// That library must be mapped there, and no other thread may run.
+    pub unsafe fn adopt(base: usize) -> Option<Self> {
+        const PT_DYNAMIC: u32 = 2;
+        // SAFETY: an ELF file starts with its header, which leads to its segments' headers.
+        let (table, count) =
+            unsafe { (*((base + 32) as *const usize), *((base + 56) as *const u16)) };
+        let mut headers = (0..count.into()).map(|index: usize| base + table + 56 * index);
+        // SAFETY: the same. Nothing else uses `ADOPTED`.
+        let library = Self::of(unsafe {
+            let header = headers.find(|&header| *(header as *const u32) == PT_DYNAMIC)?;
+            (*ADOPTED.0.get()).insert(Object {
+                base,
+                name: c"".as_ptr(),
+                dynamic: (base + *((header + 16) as *const usize)) as _,
+                next: None,
+            })
+        })?;
+        ERRNO_FUNCTION.store(library.symbol(c"__errno_location")?.start, Relaxed);
+        KNOWN_BREAK.store(library.symbol(c"__curbrk")?.start, Relaxed);
+        Some(library)
     }
 
     fn of(object: &'static Object) -> Option<Self> {
@@ -153,7 +198,7 @@ pub fn shim_path() -> &'static [u8] {
 
 /// Keeps `sbrk` in step with a `brk` that glibc did not make.
 pub fn note_break(address: usize) {
-    let known_break = weak_address!("__curbrk") as *mut usize;
+    let known_break = linked_or(weak_address!("__curbrk"), &KNOWN_BREAK) as *mut usize;
     // SAFETY: this is the store that glibc's own `brk` makes.
     unsafe { *known_break = address };
 }
@@ -162,8 +207,9 @@ pub fn note_break(address: usize) {
 pub fn to_c(result: Result) -> isize {
     result.map_or_else(
         |Errno(number)| {
-            // SAFETY: the pointer is to this thread's `errno`.
-            unsafe { *__errno_location() = number };
+            let locate = linked_or(weak_address!("__errno_location"), &ERRNO_FUNCTION);
+            // SAFETY: that function returns a pointer to this thread's `errno`.
+            unsafe { *transmute::<usize, extern "C" fn() -> *mut c_int>(locate)() = number };
             -1
         },
         usize::cast_signed,

@@ -7,14 +7,14 @@ use core::ffi::{CStr, c_int};
 use super::glibc::{self, Library, to_c};
 use super::patch::{self, Failure};
 use super::sys::{self, Errno, Result, nr};
-use super::{advice, exec, filters, fork, link, memory, pins, processors, remap, spawn};
+use super::{
+    advice, arch, exec, filters, fork, link, memory, pins, processors, remap, spawn, traced,
+};
 
 const PR_SET_CHILD_SUBREAPER: usize = 36;
 
-/// Must run while no other thread is in one of these functions.
-pub fn install(libc: &Library) -> core::result::Result<(), Failure> {
-    let has_bare_fork = libc.symbol(c"_Fork").is_some() && fork::learn_thread_layout(libc);
-    let hooks: [(&CStr, *const ()); _] = [
+fn hooks() -> [(&'static CStr, *const ()); 18] {
+    [
         (c"mmap", wrapper::<{ nr::MMAP }> as _),
         (c"munmap", wrapper::<{ nr::MUNMAP }> as _),
         (c"mremap", mremap as _),
@@ -26,13 +26,42 @@ pub fn install(libc: &Library) -> core::result::Result<(), Failure> {
         (c"execve", wrapper::<{ nr::EXECVE }> as _),
         (c"execveat", wrapper::<{ nr::EXECVEAT }> as _),
         (c"prctl", wrapper::<{ nr::PRCTL }> as _),
+        (c"unshare", wrapper::<{ nr::UNSHARE }> as _),
+        (c"setns", wrapper::<{ nr::SETNS }> as _),
         (c"_exit", wrapper::<{ nr::EXIT_GROUP }> as _),
         (c"fexecve", fexecve as _),
         (c"brk", brk as _),
         (c"syscall", syscall as _),
         (c"_Fork", fork::libc_fork as _),
-    ];
-    let hooks = hooks.map(|(name, hook)| {
+    ]
+}
+
+/// Whether a thread at `place` would run half of a jump, or make its call past the hook. Threads
+/// sleep in some functions, and may stay there.
+pub fn is_about_to_change(libc: &Library, place: usize) -> bool {
+    /// A call that is begun anew steps back over its instruction.
+    const REACH: usize = arch::JUMP_BYTES + 2;
+    // The last may have a stack that is neither on a list nor going to pass a hook.
+    let mut names = hooks()
+        .map(|(name, _)| name)
+        .into_iter()
+        .chain([c"pthread_create"]);
+    names.any(|name| {
+        libc.symbol(name).is_some_and(|function| {
+            let end = if name == c"syscall" {
+                function.start + REACH
+            } else {
+                function.end
+            };
+            (function.start + 1..end).contains(&place)
+        })
+    })
+}
+
+/// Must run while no other thread is in one of these functions.
+pub fn install(libc: &Library) -> core::result::Result<(), Failure> {
+    let has_bare_fork = libc.symbol(c"_Fork").is_some() && fork::learn_thread_layout(libc);
+    let hooks = hooks().map(|(name, hook)| {
         let function = libc
             .symbol(name)
             .filter(|_| has_bare_fork || name != c"_Fork");
@@ -49,7 +78,7 @@ pub fn install(libc: &Library) -> core::result::Result<(), Failure> {
 /// # Safety
 /// As for the system call itself.
 #[inline(always)]
-unsafe fn dispatch(number: usize, arguments: [usize; 6]) -> Result {
+pub unsafe fn dispatch(number: usize, arguments: [usize; 6]) -> Result {
     // SAFETY: each of these makes the call that the program asked for.
     unsafe {
         match number {
@@ -75,6 +104,15 @@ unsafe fn dispatch(number: usize, arguments: [usize; 6]) -> Result {
             nr::EXECVE | nr::EXECVEAT => exec::execute(number, arguments),
             nr::SCHED_SETAFFINITY | nr::SCHED_GETAFFINITY => {
                 processors::by_system_call(number, arguments)
+            }
+            nr::UNSHARE | nr::SETNS => {
+                // Without a kind, `setns` enters whichever its descriptor names.
+                traced::prepare_for_namespaces(match (number, arguments[1] & sys::INT) {
+                    (nr::UNSHARE, _) => arguments[0],
+                    (_, 0) => usize::MAX,
+                    (_, kinds) => kinds,
+                });
+                sys::raw(number, arguments)
             }
             nr::EXIT_GROUP => link::exit(arguments[0]),
             _ => sys::raw(number, arguments),

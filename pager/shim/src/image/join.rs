@@ -5,10 +5,12 @@ use core::fmt;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::agent::{Agent, Tools};
+use super::socket::Socket;
 use super::sys::{self, *};
 use super::text::{Lossy, Text};
-use super::{arch, confine, pool, spawn, stacks, uffd};
+use super::{confine, pool, spawn, stacks, traced, uffd};
 use crate::abi::{Area, Enclosed, Hello, MESSAGE_BYTES, Shared, Verdict};
+use crate::petition::Petition;
 
 /// What a process that joins already has in the pool.
 #[derive(Clone, Copy)]
@@ -79,6 +81,8 @@ struct Start {
     image: u64,
     identity: usize,
     heritage: Heritage,
+    /// For an agent that cannot reach the pool by itself.
+    introduction: Option<Socket>,
     failure: UnsafeCell<Option<Failure>>,
 }
 
@@ -88,18 +92,27 @@ pub fn join(identity: usize, heritage: Heritage) -> core::result::Result<Area, F
     if matches!(heritage, Heritage::Nothing) && spawn::would_leave_namespace() {
         return Err(Failure::BetweenNamespaces);
     }
-    let start = Start {
+    let mut start = Start {
         area: make_area()?,
         pid: sys::pid(),
-        image: arch::image_token(),
+        image: pool::image(),
         identity,
         heritage,
+        introduction: None,
         failure: UnsafeCell::new(None),
     };
-    // SAFETY: `run` takes a `Start`, and has finished with it when it reports that it is ready.
-    match unsafe { spawn::start(start.area, run, (&raw const start).expose_provenance()) }? {
-        true => Ok(start.area),
-        false => Err(start.failure.into_inner().unwrap_or(Failure::AgentKilled)),
+    loop {
+        // SAFETY: `run` takes a `Start`, and has finished with it when it reports that it is ready.
+        if unsafe { spawn::start(start.area, run, (&raw const start).expose_provenance()) }? {
+            return Ok(start.area);
+        }
+        match start.failure.get_mut().take() {
+            Some(Failure::Unreachable) if start.introduction.is_none() && traced::is_traced() => {
+                spawn::await_end(start.area);
+                start.introduction = Some(traced::be_introduced()?);
+            }
+            failure => return Err(failure.unwrap_or(Failure::AgentKilled)),
+        }
     }
 }
 
@@ -137,12 +150,21 @@ unsafe extern "C" fn run(start: usize) -> ! {
 
 #[expect(clippy::result_large_err, reason = "there is no allocator")]
 fn attach(start: &Start) -> core::result::Result<Agent, Failure> {
-    confine::detach()?;
+    let introduction = start.introduction.as_ref().map(|socket| socket.0.0);
+    confine::detach(introduction)?;
     let pool = pool::chosen();
-    let socket = pool.connect().map_err(|error| match error {
-        Errno::CONNREFUSED | Errno::ACCES => Failure::Unreachable,
-        _ => error.into(),
-    })?;
+    let socket = match introduction {
+        // The pager knows the agent by a socket that it has made itself.
+        Some(introduction) => {
+            let (ours, theirs) = Socket::pair()?;
+            Socket(Fd(introduction)).send(&Petition::RELAY.encode(), &[Some(&theirs.0)])?;
+            ours
+        }
+        None => pool.connect().map_err(|error| match error {
+            Errno::CONNREFUSED | Errno::ACCES => Failure::Unreachable,
+            _ => error.into(),
+        })?,
+    };
     let tools = Tools::open(start.pid, start.area)?;
     // The pager may not open these if the program is another user's.
     let smaps = Fd::open(c"/proc/self/smaps", 0).ok();
@@ -186,6 +208,7 @@ fn attach(start: &Start) -> core::result::Result<Agent, Failure> {
                 // From here on pages may be taken. If the agent fails, the pager stops the program.
                 let shared = map_shared(start.area, &memory)?;
                 stacks::publish(shared);
+                shared.can_release.set(cfg!(image));
                 confine::give_up_rights();
                 return Ok(Agent::new(socket, uffd, pipe, tools, start.area, shared));
             }

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use super::join::{self, Failure, Heritage};
 use super::sys::{self, *};
-use super::{filters, spawn, stacks};
+use super::{filters, spawn, stacks, traced};
 use crate::abi::{Area, Call, Lock, PAGE, Shared};
 
 /// A hook yields to the pager for at most this many pauses of this many microseconds.
@@ -35,6 +35,8 @@ const ALONE: usize = 2;
 static IDENTITY: AtomicUsize = AtomicUsize::new(0);
 /// Some of the memory is kept from children, so only a fork that is prepared for can work.
 static HAS_GUARDS: AtomicBool = AtomicBool::new(false);
+/// The page is used again when a process that was let go joins anew.
+static FORMER_IDENTITY: AtomicUsize = AtomicUsize::new(0);
 static HAS_SHARERS: AtomicBool = AtomicBool::new(false);
 
 fn identity() -> Option<&'static Identity> {
@@ -42,7 +44,9 @@ fn identity() -> Option<&'static Identity> {
     unsafe { (IDENTITY.load(Acquire) as *const Identity).as_ref() }
 }
 
+/// Before the call.
 pub fn note_clone(flags: usize) {
+    traced::prepare_for_namespaces(flags);
     if flags & (CLONE_VM | CLONE_VFORK | CLONE_THREAD) == CLONE_VM {
         HAS_SHARERS.store(true, Relaxed);
     }
@@ -80,10 +84,14 @@ pub fn shared() -> Option<&'static Shared> {
 /// Joins the pool as a new program.
 #[expect(clippy::result_large_err, reason = "there is no allocator")]
 pub fn establish() -> Result<(), Failure> {
-    let page = sys::map(0, PAGE, READ_WRITE)?;
+    let page = match FORMER_IDENTITY.load(Relaxed) {
+        0 => sys::map(0, PAGE, READ_WRITE)?,
+        page => page,
+    };
+    FORMER_IDENTITY.store(page, Relaxed);
     sys::advise(page..page + PAGE, MADV_WIPEONFORK)?;
     stacks::never_page(page..page + PAGE);
-    // SAFETY: the page is new, and zeros are a valid `Identity`.
+    // SAFETY: the page is never unmapped, and any bits are a valid `Identity`.
     let identity = unsafe { &*(page as *const Identity) };
     identity.area.store(JOINING, Relaxed);
     let area = join::join(page, Heritage::Nothing)?;
@@ -91,6 +99,39 @@ pub fn establish() -> Result<(), Failure> {
     identity.area.store(area.0, Release);
     IDENTITY.store(page, Release);
     Ok(())
+}
+
+/// For the agent, which has been given the lock. From here on the hooks only pass calls on.
+pub fn leave_for_good(shared: &Shared) {
+    for range in shared.table.ranges() {
+        let _ = sys::advise(range, MADV_DOFORK);
+    }
+    HAS_GUARDS.store(false, Relaxed);
+    IDENTITY.store(0, Release);
+    release(&shared.lock);
+}
+
+pub fn has_left_for_good() -> bool {
+    IDENTITY.load(Acquire) == 0 && FORMER_IDENTITY.load(Relaxed) != 0
+}
+
+/// Frees the area of a pool that has let the process go. Returns `false` while it is in use. The
+/// other threads must be stopped.
+pub fn clear_away_last_pool() -> bool {
+    // SAFETY: the address is null or that of a page which is never unmapped.
+    let former = unsafe { (FORMER_IDENTITY.load(Relaxed) as *const Identity).as_ref() };
+    let Some(former) = former.filter(|former| former.area.load(Relaxed) > ALONE) else {
+        return true;
+    };
+    let area = Area(former.area.load(Relaxed));
+    if filters::Reliance::is_any() || !spawn::has_ended(area) {
+        return false;
+    }
+    spawn::await_end(area);
+    former.area.store(ALONE, Relaxed);
+    // SAFETY: the agent has ended, and no thread is in a hook.
+    let _ = unsafe { syscall!(nr::MUNMAP, area.0, Area::BYTES) };
+    true
 }
 
 /// Joins the pool as a forked child, unless that is done. Signals must be blocked.
@@ -202,11 +243,13 @@ impl Link {
         // This may be a signal handler, whose own thread holds the lock.
         let limit = milliseconds.or((!signals.are_blocked()).then_some(BRIEF_WAIT));
         let gives_up = |waited| limit.is_some_and(|limit| waited >= limit) || is_left_behind();
-        acquire_unless(&shared.lock, gives_up).then(|| Self {
+        let link = acquire_unless(&shared.lock, gives_up).then(|| Self {
             area,
             shared,
             signals,
-        })
+        });
+        // The pool may have let the process go meanwhile.
+        link.filter(|_| IDENTITY.load(Acquire) != 0)
     }
 
     /// In a forked child, where the parent's lock is not mapped.

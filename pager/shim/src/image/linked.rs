@@ -11,8 +11,9 @@ use core::ops::Range;
 
 use super::link::{self, Link};
 use super::sys::{self, MAP_ANONYMOUS, MAP_PRIVATE, READ_WRITE};
-use super::{fork, memory, pool, processors, remap};
+use super::{exec, fork, memory, pool, processors, remap, traced};
 use crate::abi::{Call, UNKNOWN_CHILD};
+use crate::executable::Kind;
 
 /// Room for a pool's `UID/NAME`, followed by zeros.
 pub type PoolText = [u8; 128];
@@ -23,11 +24,23 @@ pub type PoolText = [u8; 128];
 /// The process must be in no pool, and no other thread may join or fork meanwhile.
 #[expect(clippy::result_large_err, reason = "there is no allocator")]
 pub unsafe fn join(owner: u32, name: &str) -> Result<(), impl fmt::Display + use<>> {
+    traced::probe();
     let _signals = sys::BlockedSignals::new();
     // SAFETY: the caller answers for it.
     unsafe { pool::set(owner as usize, name.as_bytes()) };
     // Without hooks, nothing could hide it if the pager confined a thread.
     link::establish().inspect(|()| processors::claim())
+}
+
+/// Has the pool of that token trace this thread, so that it can page the program that the thread
+/// executes. Otherwise it warns, in the name of that program and of its kind.
+///
+/// # Safety
+/// It is for a new process of one thread, in which nothing else of this module is used.
+pub unsafe fn ask_for_tracer(token: &[u8], name: &[u8], kind: Kind, wish: Option<&[u8]>) -> bool {
+    // SAFETY: the caller answers for it.
+    unsafe { pool::set_from_token(token) };
+    exec::ask_for_tracer(name, kind, wish)
 }
 
 /// The process's id as its pager sees it, or 0 if it has no pager.

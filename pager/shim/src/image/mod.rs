@@ -13,6 +13,8 @@ mod arch;
 mod advice;
 mod agent;
 mod confine;
+#[cfg(any(image, clippy))]
+mod descriptors;
 mod environment;
 mod exec;
 mod filters;
@@ -20,6 +22,8 @@ mod fork;
 mod glibc;
 #[cfg(any(image, clippy))]
 mod hooks;
+#[cfg(any(image, clippy))]
+mod injected;
 #[cfg(any(image, clippy))]
 mod java;
 mod join;
@@ -41,7 +45,10 @@ mod stacks;
 mod take;
 #[cfg(any(image, clippy))]
 mod threads;
+mod traced;
 mod uffd;
+
+pub use arch::nr;
 
 /// The exit status for HybridSwap's own failures.
 const OWN_FAILURE: usize = 125;

@@ -5,7 +5,7 @@ use core::{fmt, ptr, slice};
 
 use super::arch::{self, BREAKPOINT, JUMP_BYTES};
 use super::glibc::Library;
-use super::sys::{self, Errno, PROT_EXEC, PROT_READ, READ_WRITE};
+use super::sys::{self, Errno, Fd, O_RDWR, PROT_EXEC, PROT_READ, READ_WRITE, nr};
 
 pub enum Failure {
     Forbidden(Errno),
@@ -77,11 +77,28 @@ unsafe fn write<const BYTES: usize>(
     let code = sys::pages(first, last - first + BYTES);
     // SAFETY: the caller answers for the code, which stays readable and executable throughout.
     unsafe {
-        sys::protect(code.clone(), READ_WRITE | PROT_EXEC).map_err(Failure::Forbidden)?;
+        if let Err(error) = sys::protect(code.clone(), READ_WRITE | PROT_EXEC) {
+            return write_as_debugger(patches).map_err(|_| Failure::Forbidden(error));
+        }
         for &(place, patch) in patches.iter().flatten() {
             ptr::write(place as *mut [u8; BYTES], patch);
         }
         sys::protect(code, PROT_READ | PROT_EXEC).map_err(Failure::Forbidden)?;
+    }
+    Ok(())
+}
+
+/// For a policy under which no page may be both writable and executable.
+///
+/// # Safety
+/// As for [`write`].
+unsafe fn write_as_debugger<const BYTES: usize>(
+    patches: &[Option<(usize, [u8; BYTES])>],
+) -> sys::Result<()> {
+    let memory = Fd::open(c"/proc/self/mem", O_RDWR)?;
+    for (place, patch) in patches.iter().flatten() {
+        // SAFETY: the caller answers for the code.
+        unsafe { syscall!(nr::PWRITE, memory.0, patch.as_ptr(), BYTES, *place) }?;
     }
     Ok(())
 }

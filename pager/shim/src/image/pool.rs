@@ -7,7 +7,7 @@ use core::{fmt, ptr, str};
 use super::socket::Socket;
 use super::sys::{self, Errno, Result, SIGCHLD, WAIT_FOR_CLONES, nr, wait};
 use super::text::{Lossy, Strings, Text};
-use super::{OWN_FAILURE, environment, glibc};
+use super::{OWN_FAILURE, arch, environment, glibc};
 
 pub const JOIN: &str = "HYBRIDSWAP_JOIN";
 const ROOT: usize = 0;
@@ -73,6 +73,28 @@ pub fn choose(environment: Strings) -> Origin {
 pub unsafe fn set(owner: usize, name: &[u8]) {
     // SAFETY: the caller answers for it.
     unsafe { *CHOSEN.0.get() = ChosenPool::new(owner, name) };
+}
+
+/// # Safety
+/// As for [`set`].
+pub unsafe fn set_from_token(token: &[u8]) {
+    // SAFETY: the caller answers for it.
+    unsafe { *CHOSEN.0.get() = from_token(token) };
+}
+
+/// Where there is no glibc to draw one.
+static IMAGE: AtomicU64 = AtomicU64::new(0);
+
+pub fn set_image(token: u64) {
+    IMAGE.store(token, Relaxed);
+}
+
+/// A number that is drawn anew at each `exec`.
+pub fn image() -> u64 {
+    match IMAGE.load(Relaxed) {
+        0 => arch::image_token(),
+        token => token,
+    }
 }
 
 fn from_token(token: &[u8]) -> ChosenPool {
@@ -162,6 +184,10 @@ impl ChosenPool {
         }
     }
 
+    pub fn owner(&self) -> usize {
+        self.owner
+    }
+
     pub fn address(&self) -> Text<128> {
         Text::format(format_args!("{}/{self}", self.owner))
     }
@@ -170,7 +196,7 @@ impl ChosenPool {
         let name = Text::<108>::format(format_args!("hybridswap/{}/{self}/attach", self.owner));
         let socket = Socket::connect(name.bytes())?;
         // Anyone can listen at any abstract name, and a pager sees all of a program's memory.
-        let is_trusted = [self.owner, sys::user(), ROOT].contains(&socket.peer_user()?);
+        let is_trusted = [self.owner, sys::user(), ROOT].contains(&socket.peer()?.1);
         is_trusted.then_some(socket).ok_or(Errno::ACCES)
     }
 }

@@ -4,7 +4,7 @@ use core::ffi::c_int;
 
 use super::pool::{self, Origin};
 use super::text::{self, Strings};
-use super::{arch, glibc, hooks, link, spawn, stacks, sys};
+use super::{arch, glibc, hooks, link, spawn, stacks, sys, traced};
 use crate::abi::PAGE;
 
 #[used]
@@ -22,6 +22,7 @@ extern "C" fn start(_count: c_int, arguments: Strings, environment: Strings) {
              the compiler's sanitizers work on a paged program"
         );
     }
+    traced::probe();
     let _signals = sys::BlockedSignals::new();
     let origin = pool::choose(environment);
     // The agent reads the shim's data, and the kernel writes to a thread's descriptor at its exit.
@@ -33,11 +34,7 @@ extern "C" fn start(_count: c_int, arguments: Strings, environment: Strings) {
         .inspect(|_| spawn::note_adopter());
     let old_agent = adopted.and_then(|text| str::from_utf8(text).ok()?.parse().ok());
     match link::establish() {
-        Ok(()) => spawn::reap(
-            old_agent
-                .filter(|&old| Some(old) != spawn::adopted())
-                .unwrap_or(0),
-        ),
+        Ok(()) => spawn::reap_unless_own(old_agent.unwrap_or(0)),
         // A script's last command may outlive its pool, or run where the socket is out of reach.
         Err(failure) if origin == Origin::Inherited && !failure.is_refusal() => {
             return say!("warning: {name} runs unpaged: {failure}");

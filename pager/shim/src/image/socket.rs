@@ -3,6 +3,7 @@
 use super::sys::{Errno, Fd, O_CLOEXEC, Result, nr};
 
 const AF_UNIX: u8 = 1;
+const SOCK_SEQPACKET: usize = 5;
 const SOL_SOCKET: i32 = 1;
 const SCM_RIGHTS: i32 = 1;
 /// No message carries more descriptors.
@@ -32,12 +33,11 @@ struct Control {
     descriptors: [u32; MAX_DESCRIPTORS],
 }
 
-pub struct Socket(Fd);
+pub struct Socket(pub Fd);
 
 impl Socket {
     /// Connects to an abstract name.
     pub fn connect(name: &[u8]) -> Result<Self> {
-        const SOCK_SEQPACKET: usize = 5;
         const NAME_OFFSET: usize = 3;
         // SAFETY: it takes no pointer.
         let socket = Fd(unsafe { syscall!(nr::SOCKET, AF_UNIX, SOCK_SEQPACKET | O_CLOEXEC) }?);
@@ -50,7 +50,16 @@ impl Socket {
         Ok(Self(socket))
     }
 
-    pub fn peer_user(&self) -> Result {
+    pub fn pair() -> Result<(Self, Self)> {
+        let mut ends = [0_u32; 2];
+        let kind = SOCK_SEQPACKET | O_CLOEXEC;
+        // SAFETY: the kernel writes two descriptors.
+        unsafe { syscall!(nr::SOCKETPAIR, AF_UNIX, kind, 0, &raw mut ends) }?;
+        Ok(ends.map(|end| Self(Fd(end as usize))).into())
+    }
+
+    /// The process and the user at the other end.
+    pub fn peer(&self) -> Result<(usize, usize)> {
         const SO_PEERCRED: usize = 17;
         let (mut pid_user_and_group, mut bytes) = ([0_u32; 3], 12_u32);
         let (value, bytes) = (&raw mut pid_user_and_group, &raw mut bytes);
@@ -65,7 +74,10 @@ impl Socket {
                 bytes
             )
         }?;
-        Ok(pid_user_and_group[1] as usize)
+        Ok((
+            pid_user_and_group[0] as usize,
+            pid_user_and_group[1] as usize,
+        ))
     }
 
     pub fn send(&self, message: &[u8], enclosed: &[Option<&Fd>]) -> Result {

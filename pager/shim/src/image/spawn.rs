@@ -56,6 +56,13 @@ pub fn reap(agent: usize) {
     }
 }
 
+/// For the agent of the program that has executed this one. A forked child is told its parent's.
+pub fn reap_unless_own(agent: usize) {
+    if Some(agent) != adopted() {
+        reap(agent);
+    }
+}
+
 /// The top of the agent's stack is set aside for its stage.
 fn stack_top(area: Area) -> usize {
     area.stack().end - 16
@@ -166,6 +173,10 @@ pub fn would_leave_namespace() -> bool {
 pub fn report_ready(area: Area) {
     stage(area).store(READY, Release);
     sys::futex_wake(stage(area));
+}
+
+pub fn has_ended(area: Area) -> bool {
+    stage(area).load(Acquire) == 0
 }
 
 pub fn await_end(area: Area) {

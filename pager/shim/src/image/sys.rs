@@ -3,10 +3,10 @@
 use core::ffi::CStr;
 use core::fmt;
 use core::ops::Range;
-use core::sync::atomic::AtomicU32;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 pub use super::arch::nr;
-use super::{arch, filters};
+use super::{arch, filters, traced};
 use crate::abi::PAGE;
 
 pub const PROT_NONE: usize = 0;
@@ -42,6 +42,7 @@ pub const WAIT_FOR_CLONES: usize = 0x8000_0000;
 pub const SIGCHLD: usize = 17;
 pub const AT_FDCWD: usize = (-100_isize).cast_unsigned();
 pub const O_RDWR: usize = 2;
+pub const O_NONBLOCK: usize = 0x800;
 pub const O_CLOEXEC: usize = 0x8_0000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,6 +77,7 @@ impl fmt::Display for Errno {
             ),
             Self::NOMEM => out.write_str("out of memory"),
             Self::ACCES => out.write_str("permission denied"),
+            Self::CONNREFUSED => out.write_str("nothing listens"),
             Self::PIPE => out.write_str("the pool hung up"),
             Self(number) => write!(out, "os error {number}"),
         }
@@ -99,7 +101,8 @@ pub fn pad<const N: usize>(given: [usize; N]) -> [usize; 6] {
 ///
 /// # Safety
 /// The arguments must be right for that call.
-pub unsafe fn raw(number: usize, arguments: [usize; 6]) -> Result {
+pub unsafe fn raw(number: usize, mut arguments: [usize; 6]) -> Result {
+    traced::mark(number, &mut arguments);
     // SAFETY: the caller answers for it.
     decode(unsafe { arch::system_call(number, arguments) })
 }
@@ -215,8 +218,20 @@ pub fn exit_process(status: usize) -> ! {
     }
 }
 
+static KEEPS_SLEEP: AtomicBool = AtomicBool::new(false);
+
+/// For a thread that may have been stopped in a sleep, whose rest a `nanosleep` would erase.
+pub fn keep_interrupted_sleep() {
+    KEEPS_SLEEP.store(true, Relaxed);
+}
+
 pub fn sleep(microseconds: usize) {
     let time = [0, microseconds * 1000];
+    if KEEPS_SLEEP.load(Relaxed) {
+        // SAFETY: `time` is a `timespec`, and its first word is 0.
+        let _ = unsafe { syscall!(nr::FUTEX, time.as_ptr(), 0, 0, time.as_ptr()) };
+        return;
+    }
     // SAFETY: `time` is a `timespec`.
     let _ = unsafe { syscall!(nr::NANOSLEEP, time.as_ptr()) };
 }

@@ -2,11 +2,10 @@
 
 use core::ops::Range;
 
-use super::sys::{Fd, O_CLOEXEC, O_RDWR, Result, nr};
+use super::sys::{Fd, O_CLOEXEC, O_NONBLOCK, O_RDWR, Result, nr};
 use crate::abi::PAGE;
 
 const FLAGS: usize = O_CLOEXEC | O_NONBLOCK;
-const O_NONBLOCK: usize = 0x800;
 
 const NEW: usize = 0xaa00;
 const REGISTER: usize = 0xc020_aa00;

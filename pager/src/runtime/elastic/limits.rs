@@ -64,7 +64,11 @@ pub struct Limits {
 
 impl Limits {
     pub fn of_this_process() -> Self {
-        let [memberships, mounts] = ["/proc/self/cgroup", "/proc/self/mountinfo"]
+        Self::of_process("self")
+    }
+
+    pub fn of_process(pid: &str) -> Self {
+        let [memberships, mounts] = [&format!("/proc/{pid}/cgroup"), "/proc/self/mountinfo"]
             .map(|path| text(path).unwrap_or_default());
         let mut cgroups = own_cgroups(&memberships, &mounts);
         // The root has no limit, and its statistics are slow to gather.

@@ -34,6 +34,8 @@ pub struct Elastic {
     witness: Witness,
     /// From `--memory`.
     ceiling: Option<u64>,
+    /// It cannot be paged, and takes up to three quarters of the ceiling.
+    pub shared_bytes: u64,
     /// What the limits allow.
     allowance: u64,
     least_budget: u64,
@@ -80,6 +82,7 @@ impl Elastic {
             limits,
             reserves: Vec::new(),
             ceiling,
+            shared_bytes: 0,
             allowance: u64::MAX,
             least_budget: u64::MAX,
             span: (0, u64::MAX),
@@ -102,7 +105,8 @@ impl Elastic {
 
     pub fn budget(&self) -> u64 {
         let allowance = self.allowance.max(MIN_BUDGET_BYTES);
-        allowance.min(self.ceiling.unwrap_or(u64::MAX))
+        let rest = |all: u64| (all - self.shared_bytes.min(all / 4 * 3)).max(MIN_BUDGET_BYTES);
+        allowance.min(self.ceiling.map_or(u64::MAX, rest))
     }
 
     pub fn allowance(&self) -> u64 {
@@ -203,7 +207,8 @@ impl Pager {
     }
 
     pub(super) fn apply_budget(&mut self) {
-        self.core.set_budget(pages_in(self.elastic.budget()));
+        let budget = self.elastic.budget() + self.releases.extra_bytes;
+        self.core.set_budget(pages_in(budget));
         self.expect_growth(0);
     }
 

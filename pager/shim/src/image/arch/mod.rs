@@ -8,7 +8,6 @@ use core::arch::{asm, naked_asm};
 
 /// How a seccomp filter names this architecture.
 pub const AUDIT_ARCH: u32 = 0xc000_003e;
-pub const LOADER: &[u8] = b"/ld-linux-x86-64.so.2";
 /// No mapping reaches beyond this unless it asks to.
 pub const ADDRESS_LIMIT: usize = (1 << 47) - crate::abi::PAGE;
 /// What a debugger puts in the place of an instruction's first byte.
@@ -166,5 +165,69 @@ unsafe extern "C" fn fork_hook() {
         "cmp rax, -4096",
         "ret",
         hook = sym super::fork::older_libc_fork,
+    )
+}
+
+/// Stops at a breakpoint, and returns the tracer's answer. The thread must be traced.
+pub fn ask_tracer(code: usize, value: usize) -> isize {
+    let answer;
+    // SAFETY: the tracer changes only that register.
+    unsafe {
+        asm!(
+            "int3",
+            in("rdi") code, in("rsi") value, in("r9") crate::traps::BREAKPOINT,
+            lateout("rax") answer,
+            options(nostack),
+        );
+    }
+    answer
+}
+
+/// Where the tracer sends a thread. It restores the general registers itself.
+#[cfg(any(image, clippy))]
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn hybridswap_shim_enter() {
+    naked_asm!(
+        "push r9", "push r8", "push r10", "push rdx", "push rsi", "push rdi",
+        "mov rbp, rsp",
+        "mov rdi, rsp", "mov rsi, rax", "mov rdx, rbx",
+        "sub rsp, 512", "and rsp, -16", "fxsave64 [rsp]", "cld",
+        "call {enter}",
+        "fxrstor64 [rsp]",
+        "mov rdi, [rbp]", "mov rsi, [rbp + 8]", "mov rdx, [rbp + 16]",
+        "mov r9, {breakpoint}",
+        "int3", "ud2",
+        enter = sym super::injected::enter,
+        breakpoint = const crate::traps::BREAKPOINT,
+    )
+}
+
+/// Makes the rest of a transfer that the tracer has cut short, and returns the sum of both parts.
+/// The call's number and arguments are in their registers. The two that a call destroys have the
+/// place to return to, and the bytes that are done.
+#[cfg(any(image, clippy))]
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn hybridswap_shim_finish_transfer() {
+    naked_asm!(
+        "lea rsp, [rsp - 128]",
+        "push rcx",
+        "push r11",
+        "push rsi",
+        "push rdx",
+        "add rsi, r11",
+        "sub rdx, r11",
+        "syscall",
+        "pop rdx",
+        "pop rsi",
+        "pop r11",
+        "pop rcx",
+        "lea rsp, [rsp + 128]",
+        "test rax, rax",
+        "jns 2f",
+        "xor eax, eax",
+        "2: add rax, r11",
+        "jmp rcx",
     )
 }

@@ -1,0 +1,79 @@
+//! Keeps a blocked call from seeing that its thread is traced.
+//!
+//! A tracer's stop wakes the thread, and so does a signal that it would have ignored. The kernel
+//! then begins most calls anew. Some fail with `EINTR` instead, and a transfer ends early.
+
+use hybridswap_linux::ptrace::{self, Memory, Thread};
+use nix::errno::Errno;
+use nix::libc::{self, SIGCHLD, SIGCONT, SIGURG, SIGWINCH};
+use nix::sys::socket::{SockType, getsockopt, sockopt};
+
+use super::status_of;
+use super::survey::Survey;
+
+const INT: usize = 0xffff_ffff;
+
+fn is_ignored(thread: Thread, signal: i32) -> bool {
+    let is_in = |set| {
+        let mask = status_of(thread.0, set).and_then(|mask| u64::from_str_radix(&mask, 16).ok());
+        mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
+    };
+    is_in("SigIgn") || ([SIGCHLD, SIGCONT, SIGURG, SIGWINCH].contains(&signal) && !is_in("SigCgt"))
+}
+
+/// A call begins its time limit anew, so signals that keep coming would keep it from ending.
+fn has_no_limit(call: i64, [_, _, third, fourth, ..]: [usize; 6]) -> bool {
+    match call {
+        libc::SYS_epoll_wait | libc::SYS_epoll_pwait => fourth & INT > INT / 2,
+        libc::SYS_epoll_pwait2 | libc::SYS_semtimedop => fourth == 0,
+        libc::SYS_rt_sigtimedwait => third == 0,
+        call => call == libc::SYS_semop,
+    }
+}
+
+/// A short write to a file has another cause, which a second would turn into a signal.
+fn is_stream(thread: Thread, descriptor: usize) -> bool {
+    let path = format!("/proc/{}/fd/{}", thread.0, descriptor & INT);
+    std::fs::metadata(path).is_ok_and(|file| !file.is_file())
+}
+
+/// For a thread that the tracer has stopped, or that is about to get `signal`.
+pub fn take_up_call(thread: Thread, signal: Option<i32>) -> nix::Result<()> {
+    let registers = thread.registers()?;
+    let Some(call) = registers.call().and_then(|call| i64::try_from(call).ok()) else {
+        return Ok(());
+    };
+    let arguments @ [descriptor, _, bytes, flags, ..] = registers.arguments();
+    let is_unasked = || registers.is_64_bit() && signal.is_none_or(|it| is_ignored(thread, it));
+    let is_transfer = match call {
+        libc::SYS_recvfrom => {
+            flags & INT == libc::MSG_WAITALL as usize && waits_for_all(thread, descriptor)
+        }
+        call => call == libc::SYS_write || call == libc::SYS_sendto,
+    };
+    match registers.result() {
+        Err(Errno::EINTR) if call == libc::SYS_close => Ok(()),
+        Err(Errno::EINTR)
+            if (signal.is_none() || has_no_limit(call, arguments)) && is_unasked() =>
+        {
+            thread.set_registers(registers.restarting())
+        }
+        Ok(done @ 1..)
+            if is_transfer && done < bytes && is_unasked() && is_stream(thread, descriptor) =>
+        {
+            let survey = Survey::of(thread.0).ok();
+            match survey.and_then(|survey| survey.finish_transfer(&Memory::of(thread))) {
+                Some(place) => thread.set_registers(registers.finishing_transfer(place, done)),
+                None => Ok(()),
+            }
+        }
+        _ => Ok(()),
+    }
+}
+
+/// On a socket that keeps messages apart, a second call would add the next message.
+fn waits_for_all(thread: Thread, descriptor: usize) -> bool {
+    let process = status_of(thread.0, "Tgid").and_then(|id| id.parse().ok());
+    let socket = process.and_then(|id| ptrace::borrow_descriptor(id, descriptor & INT).ok());
+    socket.is_some_and(|socket| getsockopt(&socket, sockopt::SockType) == Ok(SockType::Stream))
+}
