@@ -7,6 +7,7 @@ INSTALL := tests/install-packages
 BUILD_PACKAGES := gcc libc6-dev libclang-dev
 DEMO_PACKAGES := sqlite3 time
 TEST_PACKAGES := fuse3 libnbd-bin nbdkit \
+	bubblewrap busybox-static golang-go musl-tools strace \
 	default-jdk-headless e2fsprogs gdb imagemagick libjemalloc2 libmimalloc2.0 memcached \
 	memtester mount nodejs pkg-config python3 redis-server sqlite3 stress-ng tmux util-linux valgrind zstd
 TEST_PYTHON := $(dir $(BINARIES))test-python

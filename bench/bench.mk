@@ -2,7 +2,7 @@
 BENCH := $(BINARIES)/hybridswap-bench
 BENCH_PACKAGES := fio g++ imagemagick libalglib-dev memcached nodejs zstd
 BENCH_QUICK_PACKAGES := g++ imagemagick make python3 redis-server sqlite3 util-linux
-BENCH_KERNEL_PACKAGES := $(BENCH_QUICK_PACKAGES) default-jdk-headless git mount python3-venv xz-utils
+BENCH_KERNEL_PACKAGES := $(BENCH_QUICK_PACKAGES) default-jdk-headless git golang-go mount python3-venv xz-utils
 BENCH_PYTHON := $(dir $(BINARIES))bench-python
 BENCH_PYTHON_PACKAGES := duckdb==1.1.3 numpy==2.1.3 pandas==2.2.3
 

@@ -91,6 +91,11 @@ impl Running {
         text_of(&self.stderr)
     }
 
+    /// Whether that is the file behind its standard error, which its descendants inherit.
+    pub fn writes_errors_to(&self, path: &std::path::Path) -> bool {
+        self.stderr.path() == path
+    }
+
     pub fn close_stdin(&mut self) {
         self.child.stdin = None;
     }

@@ -146,6 +146,16 @@ pub const JOBS: &[Job] = &[
         ..PLAIN
     },
     Job {
+        name: "go",
+        is_held_out: true,
+        small_size: 300_000,
+        full_size: 1_500_000,
+        sources: sources!("baskets.go"),
+        prepare: "CGO_ENABLED=0 GOCACHE=$PWD/cache go build baskets.go; rm -r cache",
+        run: "./baskets $SIZE",
+        ..PLAIN
+    },
+    Job {
         name: "pandas",
         is_held_out: true,
         small_size: 1_500_000,

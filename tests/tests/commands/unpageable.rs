@@ -1,4 +1,4 @@
-//! A program that the loader keeps the shim out of never runs in silence.
+//! A program that cannot be paged never runs in silence.
 
 use hybridswap_tests::{Need, lacks};
 
@@ -9,10 +9,16 @@ const RUN: &str = "hybridswap run --quiet --memory 8M --";
 const BUILD_STATIC: &str = "echo 'int main(void) { return 3; }' | cc -static -xc -o static -";
 
 #[test]
-fn a_static_program_is_named_once() -> Outcome {
+fn a_static_program_is_named_once_if_it_cannot_be_traced() -> Outcome {
+    let script = "echo \"#! $PWD/static\" >script; chmod +x script";
     for command in ["./static", "./script", "sh -c './static; exit $?'"] {
-        let script = "echo \"#! $PWD/static\" >script; chmod +x script";
-        let finished = run_script(&format!("{BUILD_STATIC}; {script}; {RUN} {command}"))?;
+        let under = |debugger| {
+            run_script(&format!(
+                "{BUILD_STATIC}; {script}; {debugger} {RUN} {command}"
+            ))
+        };
+        assert_eq!(under("")?.assert_code(3).stderr, "");
+        let finished = under("strace -f -o /dev/null")?;
         finished.assert_code(3).assert_says("statically linked");
         assert_eq!(finished.stderr.matches("warning").count(), 1, "{finished}");
     }

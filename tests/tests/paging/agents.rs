@@ -94,7 +94,8 @@ fn a_name_in_a_warning_stays_on_its_line() -> Outcome {
     let folder = scratch()?;
     let odd = folder.path().join("two\nlines");
     symlink("/sbin/ldconfig", &odd)?;
-    let mut program = command("env", "");
+    // The pool cannot trace a static program that has a debugger.
+    let mut program = command("strace", "-f -o /dev/null");
     program.arg(&odd).arg("--version");
     let (finished, _) = Run::new("--memory 8M")?.succeed(&program)?;
     finished.assert_says("two?lines runs unpaged");

@@ -9,7 +9,7 @@ use crate::support::*;
 /// Lists the cases once, for their tests and for the check that none is forgotten.
 macro_rules! cases {
     ($($name:ident),* $(,)?) => {
-        const TESTED: &[&str] = &[$(stringify!($name)),*];
+        pub const TESTED: &[&str] = &[$(stringify!($name)),*];
         test_each!(passes: $($name),*);
     };
 }

@@ -4,6 +4,7 @@
 //! read the pool's statistics or run in a cgroup that is too small for them.
 
 mod agents;
+mod attaching;
 mod cases;
 mod containers;
 mod device_failures;
@@ -18,6 +19,7 @@ mod placement;
 mod policies;
 mod real_programs;
 mod refusals;
+mod sandboxes;
 mod shared_pool;
 mod sharing;
 mod soak;
@@ -25,5 +27,6 @@ mod stress;
 mod support;
 mod tiers;
 mod tools;
+mod traced;
 mod unpaged;
 mod wear;

@@ -1,5 +1,6 @@
 //! Pools and workloads, as the tests start them.
 
+mod programs;
 mod run;
 mod serve;
 
@@ -12,6 +13,7 @@ use std::time::Duration;
 use hybridswap_protocol::stats::Stats;
 use hybridswap_tests::{Finished, Running, built, wait_until};
 
+pub use programs::{build_baskets, go, shelves, traced, traced_case};
 pub use run::{Run, preloaded};
 pub use serve::Served;
 
