@@ -26,7 +26,7 @@ pub fn page(pool: Option<&PoolName>, options: &PoolOptions) -> Finding {
     match pool {
         // A named pool may have room for it all.
         Some(_) if counters.minor_faults > 0 => Finding::Ok(format!("checked {data} in the pool")),
-        None if counters.major_faults > 0 => Finding::Ok(format!(
+        None if counters.evicted_bytes > 0 => Finding::Ok(format!(
             "checked {data} in a budget of {}, of which {} came back from swap",
             size(stats.budget_bytes),
             size(read.min(DATA_BYTES)),
