@@ -1,5 +1,6 @@
 //! Stops all of a process's threads, and lets them go on.
 
+use std::collections::hash_map::Entry;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
@@ -70,9 +71,9 @@ impl Tracer {
         loop {
             let mut is_complete = true;
             for thread in threads_of(process) {
-                if !self.tracees.contains_key(&thread) {
+                if let Entry::Vacant(place) = self.tracees.entry(thread) {
                     match seize(thread) {
-                        Ok(()) => drop(self.tracees.insert(thread, Tracee::new(process, None))),
+                        Ok(()) => _ = place.insert(Tracee::new(process, None)),
                         Err(_) if has_ended(thread) => continue,
                         // It is new, and its maker is about to report it.
                         Err(_) if super::tracer_of(thread.0) == Some(this) => {}

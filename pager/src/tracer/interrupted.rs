@@ -13,12 +13,21 @@ use super::survey::Survey;
 
 const INT: usize = 0xffff_ffff;
 
+fn signals(thread: Thread, set: &str) -> u64 {
+    let mask = status_of(thread.0, set).and_then(|mask| u64::from_str_radix(&mask, 16).ok());
+    mask.unwrap_or(0)
+}
+
 fn is_ignored(thread: Thread, signal: i32) -> bool {
-    let is_in = |set| {
-        let mask = status_of(thread.0, set).and_then(|mask| u64::from_str_radix(&mask, 16).ok());
-        mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
-    };
+    let is_in = |set| signals(thread, set) >> (signal - 1) & 1 == 1;
     is_in("SigIgn") || ([SIGCHLD, SIGCONT, SIGURG, SIGWINCH].contains(&signal) && !is_in("SigCgt"))
+}
+
+/// That would have ended a transfer natively too, and the program may count on it.
+fn awaits_handler(thread: Thread) -> bool {
+    let [own, shared, blocked, caught] =
+        ["SigPnd", "ShdPnd", "SigBlk", "SigCgt"].map(|set| signals(thread, set));
+    (own | shared) & !blocked & caught != 0
 }
 
 /// A call begins its time limit anew, so signals that keep coming would keep it from ending.
@@ -61,7 +70,9 @@ pub fn take_up_call(thread: Thread, signal: Option<i32>) -> nix::Result<()> {
         Ok(done @ 1..)
             if is_transfer && done < bytes && is_unasked() && is_stream(thread, descriptor) =>
         {
-            let survey = Survey::of(thread.0).ok();
+            let survey = Survey::of(thread.0)
+                .ok()
+                .filter(|_| !awaits_handler(thread));
             match survey.and_then(|survey| survey.finish_transfer(&Memory::of(thread))) {
                 Some(place) => thread.set_registers(registers.finishing_transfer(place, done)),
                 None => Ok(()),

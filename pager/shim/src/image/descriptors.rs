@@ -22,8 +22,8 @@ pub struct Descriptors {
 impl Descriptors {
     /// `None` before glibc 2.34, and for one that is laid out in another way.
     pub fn of(libc: &Library) -> Option<Self> {
-        // SAFETY: each of these symbols is a size, a count and an offset, or else only a size.
         let number = |name: &CStr, index| {
+            // SAFETY: each of these symbols is a size, a count and an offset, or else only a size.
             Some(unsafe { *(libc.symbol(name)?.start as *const u32).add(index) } as usize)
         };
         let used = number(c"_thread_db_rtld_global__dl_stack_used", 2)?;
