@@ -26,7 +26,7 @@ const SETUP: Setup = Setup {
 pub struct Options {
     /// The jobs to run, in their small forms
     #[arg(long, value_name = "JOBS", value_delimiter = ',')]
-    #[arg(default_value = "sqlite,redis,sort,python,node,duckdb,make-j2")]
+    #[arg(default_value = "sqlite,redis,sort,python,node,duckdb,imagemagick")]
     only: Vec<String>,
     /// Runs of each case
     #[arg(long, value_name = "COUNT", default_value = "1")]

@@ -58,6 +58,8 @@ pub struct Runtime {
     /// Whether an argument of its program sizes it.
     is_sized_by: fn(&str) -> bool,
     variable: &'static str,
+    /// Whether that value of the variable sizes a process with these mappings.
+    obeys: fn(&str, &str) -> bool,
     /// The variable's value and the heap that it gives. `None` where the user has chosen.
     value: fn(Sizes) -> Option<(OsString, u64)>,
 }
@@ -69,6 +71,8 @@ const RUNTIMES: [Runtime; 4] = [
         is_its_code: |file| file == "libjvm.so",
         is_sized_by: |word| java::sizes_heap(word.as_bytes()),
         variable: java::HEAP_VARIABLE,
+        // The shim needs the launcher, and glibc's loader to come before it.
+        obeys: |_, maps| maps.contains("/libjli.so") && !maps.contains("/ld-musl"),
         value: for_java,
     },
     Runtime {
@@ -77,6 +81,7 @@ const RUNTIMES: [Runtime; 4] = [
         is_its_code: |file| ["node", "nodejs"].contains(&file) || file.starts_with("libnode.so"),
         is_sized_by: sizes_node,
         variable: "NODE_OPTIONS",
+        obeys: |value, _| value.split(' ').any(sizes_node),
         value: for_node,
     },
     Runtime {
@@ -85,6 +90,7 @@ const RUNTIMES: [Runtime; 4] = [
         is_its_code: |file| file == "libcoreclr.so",
         is_sized_by: |_| false,
         variable: "DOTNET_GCTotalPhysicalMemory",
+        obeys: |_, _| true,
         value: for_dotnet,
     },
     Runtime {
@@ -93,16 +99,23 @@ const RUNTIMES: [Runtime; 4] = [
         is_its_code: |file| file.contains("duckdb"),
         is_sized_by: |_| false,
         variable: "SLURM_MEM_PER_NODE",
+        obeys: |_, _| true,
         value: for_duckdb,
     },
 ];
 
 impl Runtime {
-    pub fn describe(&self, arguments: &[String]) -> RuntimeStats {
+    /// As it is in a process with these arguments, variables and mappings.
+    pub fn describe(&self, arguments: &[String], environment: &str, maps: &str) -> RuntimeStats {
+        let mut entries = environment
+            .split('\0')
+            .filter_map(|entry| entry.split_once('='));
+        let is_reached =
+            entries.any(|(name, value)| name == self.variable && (self.obeys)(value, maps));
         RuntimeStats {
             name: self.name.to_owned(),
             setting: self.setting.to_owned(),
-            is_set_by_arguments: arguments.iter().any(|word| (self.is_sized_by)(word)),
+            keeps_own_limit: !is_reached || arguments.iter().any(|word| (self.is_sized_by)(word)),
             heap_bytes: None,
         }
     }
@@ -145,7 +158,7 @@ impl Heaps {
     }
 
     pub fn describe(&self, runtimes: &mut [RuntimeStats]) {
-        for runtime in runtimes.iter_mut().filter(|own| !own.is_set_by_arguments) {
+        for runtime in runtimes.iter_mut().filter(|own| !own.keeps_own_limit) {
             let given = self.0.iter().find(|(name, _)| *name == runtime.name);
             runtime.heap_bytes = given.map(|&(_, bytes)| bytes);
         }
@@ -250,6 +263,19 @@ mod tests {
         assert_eq!(heap(350, 800), Some(600));
         assert_eq!(heap(350, 100), None);
         assert_eq!(heap(8000, 100_000), None);
+    }
+
+    #[test]
+    fn a_default_is_not_claimed_where_it_cannot_have_arrived() {
+        let keeps_own = |argument: &str, environment, maps| {
+            let java = RUNTIMES[0].describe(&[argument.to_owned()], environment, maps);
+            java.keeps_own_limit
+        };
+        let (given, launched) = ("A=1\0HYBRIDSWAP_JAVA_HEAP=900 40\0", "/jdk/libjli.so");
+        assert!(!keeps_own("-jar", given, launched));
+        assert!(keeps_own("-Xmx1g", given, launched));
+        assert!(keeps_own("-jar", "A=1\0", launched));
+        assert!(keeps_own("-jar", given, "/jdk/libjvm.so"));
     }
 
     #[test]

@@ -194,8 +194,8 @@ pub struct RuntimeStats {
     pub name: String,
     /// What its users set that limit with.
     pub setting: String,
-    /// The arguments of each program that used it had such a setting.
-    pub is_set_by_arguments: bool,
+    /// Each program that used it had such a setting, or was out of a new default's reach.
+    pub keeps_own_limit: bool,
     /// What its default was changed to, if it was.
     pub heap_bytes: Option<u64>,
 }

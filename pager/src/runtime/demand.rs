@@ -17,8 +17,8 @@ use crate::heaps::{self, Runtime};
 
 const MOST_PROCESSES: usize = 5;
 const ARGUMENT_BYTES: u64 = 4096;
-/// Of a process's list of mappings. Reading more would hold up faults.
-const MAPS_BYTES: u64 = 256 << 10;
+/// Of a process's mappings or variables. Reading more would hold up faults.
+const LIST_BYTES: u64 = 256 << 10;
 /// A process is searched for runtimes at this size, and whenever it has doubled.
 const FIRST_SEARCH_BYTES: u64 = 8 << 20;
 /// The programs count as growing for this long after a new peak.
@@ -93,7 +93,7 @@ impl Demand {
         self.rank(seen);
         for found in runtimes {
             match self.runtimes.iter_mut().find(|own| own.name == found.name) {
-                Some(own) => own.is_set_by_arguments &= found.is_set_by_arguments,
+                Some(own) => own.keeps_own_limit &= found.keeps_own_limit,
                 None => self.runtimes.push(found.clone()),
             }
         }
@@ -205,8 +205,11 @@ impl Pager {
             return Vec::new();
         };
         agent.gauge.searched_at_bytes = seen.own_bytes;
-        let maps = start_of(seen.pid, "maps", MAPS_BYTES);
-        let describe = |runtime: &Runtime| runtime.describe(&arguments(seen.pid));
+        let maps = start_of(seen.pid, "maps", LIST_BYTES);
+        let describe = |runtime: &Runtime| {
+            let environment = start_of(seen.pid, "environ", LIST_BYTES);
+            runtime.describe(&arguments(seen.pid), &environment, &maps)
+        };
         heaps::runtimes_in(&maps).map(describe).collect()
     }
 }

@@ -85,10 +85,14 @@ impl Pool {
     }
 
     /// How long the programs would have taken so far in other budgets, once pages have left.
+    /// Processes that wait for their turn stall without a fault's being to blame, so a pool in which
+    /// they often do has no forecast.
     pub fn forecast(&self, now: Nanos) -> Option<Forecast> {
         let accounts = &self.parts.accounts;
         let has_swapped = accounts.total().evicted_bytes > 0;
-        has_swapped.then(|| self.parts.forecaster.forecast(accounts.pool_stall(now)))?
+        let took_turns = self.parts.load.turns().seconds > now as f64 / SECOND as f64 / 5.0;
+        (has_swapped && !took_turns)
+            .then(|| self.parts.forecaster.forecast(accounts.pool_stall(now)))?
     }
 
     /// From now on entries pile up until they are drained. With `false`, none are kept.
