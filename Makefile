@@ -33,8 +33,9 @@ install-library:
 
 demo:
 	@$(INSTALL) $(BUILD_PACKAGES) $(DEMO_PACKAGES)
-	cargo build --release --locked --package hybridswap
-	@workloads/demo $(BINARIES)/hybridswap
+	cargo build --release --locked --package hybridswap --package qosctl --package hybridswap-workloads \
+		--bin hybridswap --bin qosctl --bin pattern --bin sample-data
+	@workloads/demo $(BINARIES)
 
 test: test-build
 	cargo test $(CARGO_FLAGS) --no-fail-fast
