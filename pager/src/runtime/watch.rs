@@ -30,8 +30,6 @@ const MARGIN_BYTES: u64 = 24 << 20;
 const LIMIT_MARGIN_BYTES: u64 = 64 << 20;
 /// The fastest that programs are expected to grow.
 const BYTES_PER_NANOSECOND: u64 = 4;
-/// The same for one thread in one system call.
-const CALL_BYTES_PER_NANOSECOND: u64 = 2;
 const SHORTEST_INTERVAL: Nanos = 3 * MILLISECOND;
 const ENGAGED_INTERVAL: Nanos = 10 * MILLISECOND;
 const LONGEST_INTERVAL: Nanos = 100 * MILLISECOND;
@@ -143,6 +141,12 @@ impl Pager {
         }
     }
 
+    /// The soonest that the programs could get there. The margin beyond is for engaging, which
+    /// takes long on a busy machine.
+    fn time_to_threshold(&self) -> Nanos {
+        self.threshold().saturating_sub(self.watch.anonymous_bytes) / BYTES_PER_NANOSECOND
+    }
+
     /// Engages if this much more memory would be too much.
     pub(super) fn expect_growth(&mut self, bytes: u64) {
         if !self.watch.is_engaged
@@ -201,7 +205,7 @@ impl Pager {
         self.learn_lags(now);
         let interval = match self.watch.is_engaged {
             true => ENGAGED_INTERVAL,
-            false => (self.threshold() - self.watch.anonymous_bytes) / BYTES_PER_NANOSECOND,
+            false => self.time_to_threshold(),
         };
         // A short job's peak would pass between two looks.
         let interval = match is_growing {
@@ -229,11 +233,10 @@ impl Pager {
             self.watch.anonymous_bytes = 0;
             return None;
         }
-        let room = (self.elastic.budget()).saturating_sub(self.watch.anonymous_bytes);
         let interval = match self.watch.is_engaged {
             true if self.is_negligible() => return None,
             true => ENGAGED_DOZE,
-            false => room / CALL_BYTES_PER_NANOSECOND,
+            false => self.time_to_threshold(),
         };
         Some(now + interval.max(REST * programs).clamp(SHORTEST_DOZE, SECOND))
     }
