@@ -23,6 +23,9 @@ const PROCESS_BYTES: u64 = MIB / 2;
 /// A pool that stalls for this share of the time needs memory as much as any.
 const NEEDY_STALL: f64 = 0.1;
 const NEED_MEMORY: Nanos = SECOND / 2;
+/// Its distress grows between these shares, if it has stalled so much lately and for a while.
+const DISTRESSING_STALL: [f64; 2] = [0.35, 0.6];
+const DISTRESS_MEMORY: Nanos = 2 * SECOND;
 /// A dip that is shorter is not reported. There is one whenever a program ends, as its memory
 /// leaves the pool before the kernel has freed it.
 const SHORTEST_DIP: Nanos = 50 * MILLISECOND;
@@ -57,6 +60,7 @@ pub struct Elastic {
     smallest_size: u64,
     stalled_seconds: f64,
     recent_stall: f64,
+    lasting_stall: f64,
 }
 
 /// What is left of a quantity that fades with this time constant.
@@ -97,6 +101,7 @@ impl Elastic {
             smallest_size: 0,
             stalled_seconds: 0.0,
             recent_stall: NEEDY_STALL,
+            lasting_stall: 0.0,
         };
         let (need, nothing) = (1.0, Holdings::default());
         elastic.read(0, &Holdings { need, ..nothing });
@@ -195,7 +200,13 @@ impl Elastic {
         let lately = stalled - std::mem::replace(&mut self.stalled_seconds, stalled);
         let ratio = lately * SECOND as f64 / elapsed.max(1) as f64;
         self.recent_stall = ratio + (self.recent_stall - ratio) * fade(elapsed, NEED_MEMORY);
+        self.lasting_stall = ratio + (self.lasting_stall - ratio) * fade(elapsed, DISTRESS_MEMORY);
         (self.recent_stall / NEEDY_STALL).clamp(0.0, 1.0)
+    }
+
+    fn distress(&self) -> f64 {
+        let [low, high] = DISTRESSING_STALL;
+        ((self.recent_stall.min(self.lasting_stall) - low) / (high - low)).clamp(0.0, 1.0)
     }
 }
 
@@ -234,6 +245,7 @@ impl Pager {
                 // It cannot stall yet.
                 _ => 1.0,
             },
+            distress: self.elastic.distress(),
         }
     }
 }

@@ -35,12 +35,21 @@ pub struct Holdings {
     pub is_spread: bool,
     /// From 0, for a pool whose programs do not wait for it, to 1.
     pub need: f64,
+    /// From 0 to 1, for one whose programs have done little but wait for some seconds.
+    pub distress: f64,
     pub paging: Paging,
 }
 
 /// The least reserve. Little of it depends on the limit, since memory fills no faster in a large one.
 pub fn least(limit: u64) -> u64 {
     (limit / 12).min(24 * MIB) + limit / 128
+}
+
+/// Programs that mostly wait cannot fill memory fast, and gain most from more of it. So a pool in
+/// distress keeps no more free than it would of a limit of 128 MiB.
+fn least_in(limit: u64, distress: f64) -> u64 {
+    let (usual, bare) = (least(limit), least(limit.min(128 * MIB)) + limit / 256);
+    usual - scale(usual.saturating_sub(bare), distress)
 }
 
 #[derive(Clone, Default)]
@@ -64,7 +73,7 @@ impl Reserve {
             false => reading.anonymous.max(pool.resident + pool.bookkeeping),
         };
         let surge = self.surge(elapsed, unpageable + pool.stacks);
-        let least = least(reading.limit);
+        let least = least_in(reading.limit, pool.distress);
         let free = (reading.limit).saturating_sub(reading.anonymous + unpageable);
         let faded = scale(self.fright, fade(elapsed, SECOND));
         self.fright = faded.max(3 * least.saturating_sub(free));
@@ -167,6 +176,23 @@ mod tests {
         let growing: Vec<_> = (0..=64).map(|step| free_after(2 * step * MIB)).collect();
         let resting: Vec<_> = (0..300).map(|_| free_after(128 * MIB)).collect();
         assert!(growing[64] > 70 && resting[299] < 32, "{growing:?}");
+    }
+
+    #[test]
+    fn a_pool_in_distress_leaves_less_of_a_large_limit_free() {
+        let free = |limit, distress| {
+            let reading = Reading {
+                limit,
+                ..cgroup(limit / 4 * 3, 0)
+            };
+            let pool = Holdings {
+                distress,
+                ..busy(reading.anonymous)
+            };
+            (limit - allowance(&reading, &pool)) / MIB
+        };
+        assert_eq!([0.0, 1.0].map(|own| free(512 * MIB, own)), [38, 18]);
+        assert_eq!([0.0, 1.0].map(|own| free(128 * MIB, own)), [16, 16]);
     }
 
     #[test]
