@@ -19,8 +19,8 @@ use crate::device::Device;
 pub(super) const STAGED_PIECE_PAGES: u32 = 64;
 /// Buffers are handed out in blocks of 64 KiB, which devices take at full speed.
 const BLOCK_PAGES: u32 = 16;
-/// The blocks of all of a pool's devices together: 4 MiB, unless there are more than eight.
-const POOL_BLOCKS: u32 = 64;
+/// The blocks of all of a pool's devices together: one huge page, unless there are more than four.
+const POOL_BLOCKS: u32 = 32;
 /// Blocks that only urgent requests may take.
 const URGENT_BLOCKS: u32 = STAGED_PIECE_PAGES / BLOCK_PAGES;
 /// Frames count as scattered if their runs are shorter than this on average.
@@ -65,7 +65,7 @@ impl Staging {
     /// Whether a request for these frames goes through buffers.
     pub fn is_needed(&self, arena: &Arena, frames: &[u32]) -> bool {
         let runs = arena.physical_runs(frames);
-        let scattered = runs > 2 && runs * SHORT_RUN_PAGES > frames.len();
+        let scattered = runs > 1 && runs * SHORT_RUN_PAGES > frames.len();
         scattered || self.remote || self.cipher.is_some()
     }
 
