@@ -42,6 +42,11 @@ impl Account {
         &self.counters
     }
 
+    /// How many times the SSD has been read for each byte that it was given.
+    pub fn reads_per_write(&self) -> f64 {
+        self.counters.ssd.bytes_read as f64 / self.counters.ssd.bytes_written.max(1) as f64
+    }
+
     /// Why it can be served no more.
     pub fn failure(&self) -> Option<Failure> {
         self.failure

@@ -49,6 +49,20 @@ pub trait Host {
     /// Repeats `word` all over a frame.
     fn fill(&mut self, frame: Frame, word: u64);
 
+    /// These frames are likely to be compressed next, so a host with a processor to spare may begin.
+    fn expect_compression(&mut self, _pages: &[(Frame, Digest)]) {}
+
+    /// Whether it has time for compression that spares writes and no faults.
+    fn has_spare_time(&self) -> bool {
+        true
+    }
+
+    /// Spends some of that time on the page with this digest, which will be decompressed about so
+    /// many times. Returns whether there was enough.
+    fn afford_compression(&mut self, _digest: Digest, _unpackings: f64) -> bool {
+        true
+    }
+
     /// Compresses a frame into the host's one *item*, and returns the bytes that the item takes
     /// in a pack. A host that has no contents compresses nothing, and so is asked for no item.
     fn compress(&mut self, _frame: Frame, _digest: Digest) -> Option<usize> {

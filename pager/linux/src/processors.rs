@@ -11,6 +11,8 @@ use nix::unistd::{getpid, getsid};
 
 /// Names the calling thread.
 pub const THIS_THREAD: u32 = 0;
+/// In steps of niceness.
+const FAVOUR: i32 = 10;
 
 /// Fails on a machine with more processors than the mask has room for.
 pub fn allowed(thread: u32) -> nix::Result<Processors> {
@@ -28,16 +30,28 @@ pub fn allow(thread: u32, mask: &Processors) -> nix::Result<()> {
         .map(drop)
 }
 
-/// Lowers the calling thread's niceness by 10.
+/// Has others make way for the calling thread.
 pub fn favour_this_thread() -> nix::Result<()> {
     // The kernel may share processors out by session first. This one is ours only if we lead it.
     if getsid(None) == Ok(getpid()) {
         let _ = fs::write("/proc/self/autogroup", "-10");
     }
+    change_niceness(-FAVOUR)
+}
+
+/// Has the calling thread make way for others, even if it was made by a favoured one.
+pub fn defer_this_thread() -> nix::Result<()> {
+    let no_priority = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the kernel only reads the parameters.
+    Errno::result(unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &no_priority) })?;
+    change_niceness(2 * FAVOUR)
+}
+
+fn change_niceness(by: i32) -> nix::Result<()> {
     // SAFETY: neither call takes a pointer. Linux keeps a niceness for each thread.
     Errno::result(unsafe {
         let niceness = libc::getpriority(libc::PRIO_PROCESS, THIS_THREAD);
-        libc::setpriority(libc::PRIO_PROCESS, THIS_THREAD, niceness - 10)
+        libc::setpriority(libc::PRIO_PROCESS, THIS_THREAD, niceness + by)
     })
     .map(drop)
 }
@@ -63,6 +77,11 @@ pub fn free_threads(pid: u32, processor: usize, home: &Processors) {
 pub fn includes(mask: &Processors, processor: usize) -> bool {
     let only = only_processor(processor);
     mask.iter().zip(only).any(|(word, bit)| word & bit != 0)
+}
+
+/// A thread's id may have been given to a stranger since its fault.
+pub fn is_thread_of(pid: u32, thread: u32) -> bool {
+    fs::exists(format!("/proc/{pid}/task/{thread}")).unwrap_or(false)
 }
 
 fn threads_of(pid: u32) -> impl Iterator<Item = u32> {

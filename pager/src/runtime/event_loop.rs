@@ -19,9 +19,12 @@ impl Pager {
         let mut tokens = Vec::new();
         let (mut due, mut looked) = (None, self.host.now());
         while !self.has_ended() {
-            self.worked += self.host.now() - looked;
-            self.poller.wait(self.sleep_until(due), &mut tokens)?;
+            let rested = self.host.now();
+            self.poller
+                .wait(self.sleep_until(rested, due), &mut tokens)?;
+            let worked = rested - looked;
             looked = self.host.now();
+            self.account(worked, looked - rested);
             for token in tokens.drain(..) {
                 self.handle(token.into());
             }
@@ -30,6 +33,13 @@ impl Pager {
             due = self.act();
         }
         Ok(())
+    }
+
+    fn account(&mut self, worked: Nanos, waited: Nanos) {
+        self.worked += worked;
+        let is_held_up = waited > SPIN_FOR_READ && self.core.waiting_faults() > 0;
+        let held_up = Nanos::from(is_held_up) * waited;
+        (self.host.compressor.spare_time).earn(worked + waited, held_up);
     }
 
     fn handle(&mut self, token: Token) {
@@ -77,11 +87,9 @@ impl Pager {
         times.into_iter().flatten().min()
     }
 
-    fn sleep_until(&self, due: Option<Nanos>) -> Option<Duration> {
-        let now = self.host.now();
+    fn sleep_until(&self, now: Nanos, due: Option<Nanos>) -> Option<Duration> {
         // A pair's processor would only fall asleep, and be slow to wake.
-        let awaits_read = self.pairing.is_paired()
-            && self.core.waiting_faults() > 0
+        let awaits_read = self.pairing.all_wait(self.core.waiting_faults())
             && now < self.host.last_urgent_read.saturating_add(SPIN_FOR_READ);
         let due = if awaits_read { Some(now) } else { due };
         due.map(|due| Duration::from_nanos(due.saturating_sub(now)))

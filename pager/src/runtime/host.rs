@@ -14,11 +14,11 @@ use hybridswap_linux::arena::Arena;
 use hybridswap_shim::abi::TAKE_PAGES;
 use hybridswap_storage::{Engine, Request, Storage};
 
+use super::compression::Compressor;
 use super::devices;
 use super::digest::{self, Inspector};
 use super::latency::Latencies;
 use super::layout::address_of;
-use super::packer::Packer;
 use super::space::Spaces;
 
 /// Frames in the arena of zeros, which are never written and so take no memory.
@@ -29,6 +29,7 @@ const WIDE_PIPES: u32 = 16;
 pub struct Machine {
     pub spaces: Spaces,
     pub engine: Engine,
+    pub compressor: Compressor,
     pub latencies: Latencies,
     /// Spaces that the core has given up, and why.
     pub failed: Vec<(ProcessId, String)>,
@@ -38,7 +39,6 @@ pub struct Machine {
     arena: Arc<Arena>,
     zeros: Arena,
     inspector: Inspector,
-    packer: Packer,
     tiers: Vec<Tier>,
     /// The device and direction of each request in flight.
     requests: HashMap<u64, (usize, Direction)>,
@@ -63,7 +63,7 @@ impl Machine {
             arena,
             zeros: Arena::new(ZERO_FRAMES)?,
             inspector: Inspector::new(),
-            packer: Packer::new(),
+            compressor: Compressor::new(),
             requests: HashMap::new(),
             read_errors: BTreeMap::new(),
             write_errors: BTreeMap::new(),
@@ -241,36 +241,48 @@ impl Host for Machine {
             .with_frame_mut(frame.0, |page| digest::fill(page, word));
     }
 
+    fn expect_compression(&mut self, pages: &[(Frame, Digest)]) {
+        self.compressor.expect(&self.arena, pages);
+    }
+
+    fn has_spare_time(&self) -> bool {
+        self.compressor.spare_time.is_left()
+    }
+
+    fn afford_compression(&mut self, digest: Digest, unpackings: f64) -> bool {
+        self.compressor.afford(digest, unpackings)
+    }
+
     fn compress(&mut self, frame: Frame, digest: Digest) -> Option<usize> {
         self.arena
-            .with_frame(frame.0, |page| self.packer.compress(page, digest))
+            .with_frame(frame.0, |page| self.compressor.compress(page, digest))
     }
 
     fn store_item(&mut self, pack: Frame, offset: usize) {
         self.arena
-            .with_frame_mut(pack.0, |pack| self.packer.store(pack, offset));
+            .with_frame_mut(pack.0, |pack| self.compressor.packer.store(pack, offset));
     }
 
     fn store_split_item(&mut self, pack: Frame, offset: usize, next: Frame) -> Option<usize> {
         self.store_item(pack, offset);
-        let store = |next: &mut _| self.packer.store_rest(next, PAGE_SIZE - offset);
+        let store = |next: &mut _| self.compressor.packer.store_rest(next, PAGE_SIZE - offset);
         Some(self.arena.with_frame_mut(next.0, store))
     }
 
     fn load_split_item(&mut self, pack: Frame, next: Frame, digest: Digest) -> Option<usize> {
-        let (arena, packer) = (&self.arena, &mut self.packer);
+        let (arena, packer) = (&self.arena, &mut self.compressor.packer);
         let loaded = arena.with_frame(pack.0, |pack| packer.load_start(pack, digest))?;
         arena.with_frame(next.0, |next| packer.load_rest(next, digest, loaded))
     }
 
     fn load_item(&mut self, pack: Frame, digest: Digest) -> Option<usize> {
         self.arena
-            .with_frame(pack.0, |pack| self.packer.load(pack, digest))
+            .with_frame(pack.0, |pack| self.compressor.packer.load(pack, digest))
     }
 
     fn decompress(&mut self, into: Frame) -> bool {
         self.arena
-            .with_frame_mut(into.0, |page| self.packer.decompress(page))
+            .with_frame_mut(into.0, |page| self.compressor.decompress(page))
     }
 
     fn release(&mut self, first: Frame, count: u32) {

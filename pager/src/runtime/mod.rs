@@ -7,6 +7,7 @@
 mod agents;
 mod attach;
 mod calls;
+mod compression;
 mod control;
 mod demand;
 mod devices;
@@ -22,7 +23,6 @@ mod latency;
 mod layout;
 mod load;
 mod messages;
-mod packer;
 mod pairing;
 mod petitions;
 mod recorder;

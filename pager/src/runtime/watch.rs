@@ -46,6 +46,7 @@ pub struct Watch {
     is_dozing: bool,
     /// `None` while only an alarm wakes it.
     next_look: Option<Nanos>,
+    looked_at: Nanos,
     alarms: Option<Alarms>,
     set_alarms: Vec<Alarm>,
     pub own_status: StatusFile,
@@ -63,6 +64,7 @@ impl Watch {
             is_engaged: false,
             is_dozing: false,
             next_look: Some(0),
+            looked_at: 0,
             alarms: None,
             set_alarms: Vec::new(),
             own_status: StatusFile::open(std::process::id())?,
@@ -173,8 +175,11 @@ impl Pager {
             return self.watch.next_look;
         }
         let agents = self.host.spaces.agents();
+        let mut ran = Duration::ZERO;
         let any_has_run = agents.fold(false, |any, agent| {
+            let before = agent.gauge.cpu_time;
             let has_run = agent.gauge.refresh();
+            ran += agent.gauge.cpu_time.saturating_sub(before);
             let status = &agent.gauge.status;
             agent
                 .shared
@@ -182,6 +187,8 @@ impl Pager {
                 .set(status.pinned_bytes + status.locked_bytes > 0);
             has_run || any
         });
+        let elapsed = now - std::mem::replace(&mut self.watch.looked_at, now);
+        (self.host.compressor).note_load(ran.as_nanos() as f64 / elapsed.max(1) as f64);
         if self.watch.is_dozing && !any_has_run {
             self.watch.next_look = self.next_glance(now);
             return self.watch.next_look;

@@ -8,6 +8,10 @@ pub(crate) struct Backoff {
 }
 
 impl Backoff {
+    pub fn is_skipping(&self) -> bool {
+        self.skips > 0
+    }
+
     pub fn should_try(&mut self) -> bool {
         let skip = self.skips > 0;
         self.skips -= u32::from(skip);

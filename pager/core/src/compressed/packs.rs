@@ -9,7 +9,8 @@
 //! goes on in the next pack. So packs form *chains*, which are written to consecutive slots. The
 //! host finds an item by its page's digest, so a page needs to remember only its first pack.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 
 use crate::PAGE_SIZE;
 use crate::host::Host;
@@ -22,9 +23,9 @@ const SMALLEST_PIECE: usize = 64;
 /// A pack is compacted instead of written if no more than this share of its items' bytes are live.
 const DENSE_PERCENT: usize = 70;
 /// With no more than this share it is *hollow*, and is compacted wherever it is in the log.
-const HOLLOW_PERCENT: usize = 50;
+const HOLLOW_PERCENT: usize = 66;
 /// This fraction of the packs may stay hollow, since many of those empty by themselves.
-const HOLLOW_FRACTION: usize = 8;
+const HOLLOW_FRACTION: usize = 16;
 
 /// A page whose item begins in a pack. Pages that a fork has copied have one item together.
 #[derive(Clone, Copy)]
@@ -39,7 +40,10 @@ struct Pack {
     /// In the order of their items.
     members: Vec<Member>,
     /// The bytes of all the items that have begun here.
-    stored: usize,
+    stored: u16,
+    /// It is among the waiting packs, and among the hollow ones.
+    is_waiting: bool,
+    is_hollow: bool,
     /// The pack in which its split item goes on, for as long as that is live.
     next: Option<Frame>,
     /// The pack before it, for as long as that has a live item that ends here.
@@ -50,7 +54,7 @@ struct Pack {
 impl Pack {
     fn has_at_most(&self, percent: usize) -> bool {
         let live: usize = self.members.iter().map(|own| usize::from(own.bytes)).sum();
-        100 * live <= percent * self.stored
+        100 * live <= percent * usize::from(self.stored)
     }
 
     fn index_of(&self, id: PageId) -> usize {
@@ -59,8 +63,8 @@ impl Pack {
     }
 
     fn add(&mut self, id: PageId, bytes: usize, is_split: bool) {
-        self.stored += bytes;
         let bytes = u16::try_from(bytes).expect("an item is smaller than a page");
+        self.stored += bytes;
         self.members.push(Member {
             id,
             bytes,
@@ -81,7 +85,9 @@ struct Open {
 /// It holds each pack's frame once.
 #[derive(Default)]
 pub(crate) struct Packs {
-    packs: HashMap<Frame, Pack>,
+    /// By frame.
+    packs: Vec<Option<Box<Pack>>>,
+    len: usize,
     /// The packs that are not on their way out, oldest first.
     waiting: BTreeMap<u64, Frame>,
     /// The serial numbers of those among them that are hollow.
@@ -93,7 +99,7 @@ pub(crate) struct Packs {
 impl Packs {
     /// All packs, and so the frames that they take.
     pub fn len(&self) -> usize {
-        self.packs.len()
+        self.len
     }
 
     pub fn waiting(&self) -> usize {
@@ -101,15 +107,16 @@ impl Packs {
     }
 
     pub fn writing(&self) -> usize {
-        self.packs.len() - self.waiting.len()
+        self.len - self.waiting.len()
     }
 
     pub fn contains(&self, frame: Frame) -> bool {
-        self.packs.contains_key(&frame)
+        self.find(frame).is_some()
     }
 
     pub fn frames(&self) -> impl Iterator<Item = Frame> {
-        self.packs.keys().copied()
+        let numbered = (0..).map(Frame).zip(&self.packs);
+        numbered.filter_map(|(frame, pack)| pack.as_ref().and(Some(frame)))
     }
 
     /// Up to `count` of the oldest waiting packs, in whole chains if there are any.
@@ -123,59 +130,39 @@ impl Packs {
 
     /// Whether so many of its pages have left that the others should move closer together.
     pub fn is_sparse(&self, frame: Frame) -> bool {
-        (self.packs.get(&frame)).is_none_or(|pack| pack.has_at_most(DENSE_PERCENT))
+        self.find(frame)
+            .is_none_or(|pack| pack.has_at_most(DENSE_PERCENT))
     }
 
     /// The oldest hollow pack if there are too many, and the pages that have to move to free it.
     pub fn next_to_compact(&self) -> Option<(Frame, Vec<PageId>)> {
-        let is_waiting = |frame: Frame| self.waiting.contains_key(&self.packs[&frame].serial);
+        let is_waiting = |frame: Frame| self.get(frame).is_waiting;
         let excess = self
             .hollow
             .len()
             .saturating_sub(self.waiting() / HOLLOW_FRACTION);
         let mut hollow = self.hollow.iter().take(excess).map(|own| self.waiting[own]);
-        let frame = hollow.find(|own| self.packs[own].previous.is_none_or(is_waiting))?;
-        let pack = &self.packs[&frame];
-        let earlier = pack
-            .previous
-            .iter()
-            .flat_map(|own| &self.packs[own].members);
+        let frame = hollow.find(|own| self.get(*own).previous.is_none_or(is_waiting))?;
+        let pack = self.get(frame);
+        let earlier = pack.previous.iter().flat_map(|own| &self.get(*own).members);
         let members = earlier.filter(|own| own.is_split).chain(&pack.members);
         Some((frame, members.map(|own| own.id).collect()))
     }
 
-    /// Packs are numbered as they begin.
-    pub fn serial(&self, frame: Frame) -> u64 {
-        self.packs[&frame].serial
-    }
-
-    /// The serial number that follows up to `count` of the oldest waiting packs, and their count.
-    pub fn oldest_span(&self, count: usize) -> (u64, usize) {
-        let following = self.waiting.keys().nth(count);
-        (
-            *following.unwrap_or(&self.next_serial),
-            count.min(self.waiting()),
-        )
-    }
-
-    pub fn older_than(&self, serial: u64) -> usize {
-        self.waiting.range(..serial).count()
-    }
-
     /// The pages whose items begin in the pack, and whether each item is split.
     pub fn members(&self, frame: Frame) -> Vec<(PageId, bool)> {
-        let members = self.packs.get(&frame).map_or(&[][..], |pack| &pack.members);
+        let members = self.find(frame).map_or(&[][..], |pack| &pack.members);
         members.iter().map(|own| (own.id, own.is_split)).collect()
     }
 
     /// The pack after this one in its chain.
     pub fn next(&self, frame: Frame) -> Option<Frame> {
-        self.packs.get(&frame)?.next
+        self.find(frame)?.next
     }
 
     /// The pack in which the page's item ends, if it is split.
     pub fn rest_of(&self, frame: Frame, id: PageId) -> Option<Frame> {
-        let pack = &self.packs[&frame];
+        let pack = self.get(frame);
         pack.next
             .filter(|_| pack.members[pack.index_of(id)].is_split)
     }
@@ -228,13 +215,16 @@ impl Packs {
         let serial = self.next_serial;
         self.next_serial += 1;
         self.waiting.insert(serial, frame);
-        self.packs.insert(
-            frame,
-            Pack {
-                serial,
-                ..Pack::default()
-            },
-        );
+        let index = frame.0 as usize;
+        if self.packs.len() <= index {
+            self.packs.resize_with(index + 1, || None);
+        }
+        self.packs[index] = Some(Box::new(Pack {
+            serial,
+            is_waiting: true,
+            ..Pack::default()
+        }));
+        self.len += 1;
     }
 
     /// A page's item serves its copy too.
@@ -260,16 +250,19 @@ impl Packs {
             self.pack(next).previous = None;
         }
         for frame in std::iter::once(frame).chain(next) {
-            let pack = &self.packs[&frame];
+            let pack = self.get(frame);
             if pack.members.is_empty() && pack.previous.is_none() {
                 self.withdraw(frame);
-                self.packs.remove(&frame);
+                self.packs[frame.0 as usize] = None;
+                self.len -= 1;
                 free(frame);
-            } else if pack.has_at_most(HOLLOW_PERCENT)
-                && self.waiting.contains_key(&pack.serial)
+            } else if pack.is_waiting
+                && !pack.is_hollow
+                && pack.has_at_most(HOLLOW_PERCENT)
                 && self.open.is_none_or(|open| open.frame != frame)
             {
                 self.hollow.insert(pack.serial);
+                self.pack(frame).is_hollow = true;
             }
         }
     }
@@ -277,20 +270,34 @@ impl Packs {
     /// The pack takes no more items, and no longer waits to be written.
     pub fn withdraw(&mut self, frame: Frame) {
         self.open.take_if(|open| open.frame == frame);
-        if let Some(pack) = self.packs.get(&frame) {
-            self.waiting.remove(&pack.serial);
-            self.hollow.remove(&pack.serial);
+        if let Some(Some(pack)) = self.packs.get_mut(frame.0 as usize) {
+            if mem::take(&mut pack.is_waiting) {
+                self.waiting.remove(&pack.serial);
+            }
+            if mem::take(&mut pack.is_hollow) {
+                self.hollow.remove(&pack.serial);
+            }
         }
     }
 
     /// Its write has failed.
     pub fn put_back(&mut self, frame: Frame) {
-        if let Some(pack) = self.packs.get(&frame) {
+        if let Some(Some(pack)) = self.packs.get_mut(frame.0 as usize) {
+            pack.is_waiting = true;
             self.waiting.insert(pack.serial, frame);
         }
     }
 
+    fn find(&self, frame: Frame) -> Option<&Pack> {
+        self.packs.get(frame.0 as usize)?.as_deref()
+    }
+
+    fn get(&self, frame: Frame) -> &Pack {
+        self.find(frame).expect("a packed page has a pack")
+    }
+
     fn pack(&mut self, frame: Frame) -> &mut Pack {
-        (self.packs.get_mut(&frame)).expect("a packed page has a pack")
+        let pack = self.packs[frame.0 as usize].as_deref_mut();
+        pack.expect("a packed page has a pack")
     }
 }

@@ -1,88 +1,122 @@
 //! Decides how many frames may hold compressed pages.
 //!
 //! ```text
-//! │ mapped      ◀─ near ─▶│ packs, newest first          ◀─ deep ─▶│ devices
+//! │ mapped: no fault    │ packs: a fault each, several to a frame │ devices: a fault and a read
 //! ```
-//! A frame more for packs is a mapped page less. So the returns of pages that have only just left
-//! (*near*) are what the tier costs, and those from its oldest packs (*deep*) are what it
-//! saves. It grows unless it costs more than it saves, since what stays in it is never written.
+//! A frame more for packs is a mapped page less. From [how soon pages return](super::returns), and
+//! what faults cost on this machine, it works out the stall at each division. It moves towards the
+//! best, unless that spares less than the codec costs.
 
-use super::packs::Packs;
-use crate::average::MovingAverage;
+use super::returns::Returns;
+use crate::Nanos;
 
-/// What a thread loses to a fault on a packed page, with its taking and packing, in nanoseconds.
+/// Until some have been timed: a fault on a packed page, in nanoseconds.
 const PACKED_FAULT: f64 = 30_000.0;
-/// What a page costs that a stream brings back, from the tier or from a device.
-const STREAMED_PAGE: f64 = 6000.0;
-/// The write that a frame of packs spares, spread over the periods of 25 turnovers of memory.
-const SPARED_WRITE: f64 = 20.0;
-/// While the tier does not pay, one in so many unchanged pages enters it, to show when it does.
-const SAMPLE: usize = 8;
-/// Shrinking writes pages, so it has to gain this many times what it loses.
-const CLEAR_GAIN: f64 = 1.5;
-/// A period ends when this fraction of the mapped pages has left. It is also how near *near* is.
+/// The next three are shares of such a fault, so that they hold on a machine of any speed. This is
+/// what it costs to take another page in the place of one that comes back.
+const MAKING_ROOM: f64 = 0.3;
+/// What the codec adds to a page's way out and back, wherever the page waits in between.
+const CODEC: f64 = 0.5;
+/// What a page costs that was read around another. Many are mapped without one.
+const FOLLOWER: f64 = 0.5;
+/// While the tier pays, only this share of the codec's cost counts, so that it does not flicker.
+const LOYALTY: f64 = 0.7;
+/// How much more often the coldest mapped pages are used than those that have left lately.
+const MAPPED_HEAT: f64 = 1.5;
+/// The nanoseconds that it is worth to spare the SSD one write.
+const WRITE: f64 = 6000.0;
+/// A frame of packs spares a write even if nothing returns. That is spread over so many turnovers.
+const TURNOVERS: f64 = 25.0;
+/// While the tier does not pay, one in so many unchanged pages enters it, to show how they shrink.
+const SAMPLE: usize = 64;
+/// Shrinking writes pages, so it has to spare this share of the stall.
+const CLEAR_GAIN: f64 = 0.03;
+/// A period ends when this fraction of the mapped pages has left. The limit may fall by as much
+/// in one, and rise by half of that.
 const PERIOD_FRACTION: usize = 8;
-/// The tier may always have this fraction of the budget, to fill its writes and to sample returns.
-const LEAST_FRACTION: usize = 32;
-/// The weight of the last period.
-const RECENCY: f64 = 0.3;
+/// The tier may always have this fraction of the budget, to fill its writes.
+const LEAST_FRACTION: usize = 64;
+/// The sizes that are compared lie this fraction of the budget apart.
+const STEP_FRACTION: usize = 32;
+/// What is left of the counts after a period.
+const MEMORY: f64 = 0.9;
 
-/// A fault that a thread has waited for, on a page that had left.
-#[derive(Clone, Copy)]
-pub(crate) struct Refault {
-    /// How many of its process's pages have left since, and how many are mapped.
-    pub distance: usize,
-    pub mapped: usize,
-    /// The serial number of its pack, unless it has to be read.
-    pub pack: Option<u64>,
-}
-
-/// What has happened in this period.
-#[derive(Default)]
-struct Counts {
-    evicted: usize,
-    offered: usize,
-    packed: usize,
-    near: usize,
-    /// Those of the near ones that had to be read.
-    near_reads: usize,
-    deep: usize,
-    streamed: usize,
-}
-
-/// What the pool holds, in pages, and how slow its devices are.
+/// What the pool holds, in pages.
 #[derive(Clone, Copy)]
 pub(crate) struct Holdings {
     pub budget: usize,
     pub mapped: usize,
-    pub packed: usize,
     pub unmapped: usize,
-    /// How much more a thread loses if the page has to be read, in nanoseconds.
+    pub packed: usize,
+    pub packs: usize,
+    /// The least that a read adds to a fault, in nanoseconds.
     pub read_wait: f64,
+}
+
+/// Counts that fade.
+#[derive(Default)]
+struct Traffic {
+    evicted: f64,
+    /// Of those: all that the tier would have, those that were tried, and those that shrank.
+    wanted: f64,
+    tried: f64,
+    packed: f64,
+    streamed: f64,
+    /// Faults that had to read, and the pages that came along with theirs and were used.
+    reads: f64,
+    followers: f64,
+}
+
+fn share(part: f64, whole: f64) -> f64 {
+    part / whole.max(1.0)
+}
+
+impl Traffic {
+    /// The share of the pages that compress.
+    fn shrinking(&self) -> f64 {
+        share(self.packed, self.tried)
+    }
+
+    /// The share of those that leave which a tier that pays would take in.
+    fn entering(&self) -> f64 {
+        share(self.wanted, self.evicted) * self.shrinking()
+    }
+}
+
+/// The mean time of the latest faults, in nanoseconds.
+#[derive(Clone, Copy)]
+struct Wait(f64);
+
+impl Wait {
+    fn add(&mut self, time: Nanos) {
+        /// A longer wait was for room or for a turn.
+        const LONGEST: f64 = 4.0;
+        const REMEMBERED: f64 = 256.0;
+        self.0 += ((time.max(1000) as f64).min(LONGEST * self.0) - self.0) / REMEMBERED;
+    }
 }
 
 pub(crate) struct Sizing {
     limit: usize,
-    is_shrinking: bool,
+    pays: bool,
     unchanged_seen: usize,
-    counts: Counts,
-    /// The packs below this serial number are deep, and there were so many as the period began.
-    deep: (u64, usize),
-    /// What a frame saves in a period: as a mapped page, and as a pack.
-    mapped_worth: MovingAverage,
-    pack_worth: MovingAverage,
+    evicted_in_period: usize,
+    traffic: Traffic,
+    returns: Returns,
+    /// For a packed page, and for one that is read.
+    waits: [Wait; 2],
 }
 
 impl Sizing {
     pub fn new(budget: usize) -> Self {
         Self {
             limit: budget / PERIOD_FRACTION,
-            is_shrinking: false,
+            pays: true,
             unchanged_seen: 0,
-            counts: Counts::default(),
-            deep: (0, 0),
-            mapped_worth: MovingAverage::new(RECENCY),
-            pack_worth: MovingAverage::new(RECENCY),
+            evicted_in_period: 0,
+            traffic: Traffic::default(),
+            returns: Returns::default(),
+            waits: [Wait(PACKED_FAULT); 2],
         }
     }
 
@@ -91,27 +125,57 @@ impl Sizing {
         self.limit.max(budget / LEAST_FRACTION)
     }
 
-    pub fn note_fault(&mut self, refault: Refault) {
-        let is_near = refault.distance < refault.mapped / PERIOD_FRACTION;
-        self.counts.near += usize::from(is_near);
-        self.counts.near_reads += usize::from(is_near && refault.pack.is_none());
-        self.counts.deep += usize::from(refault.pack.is_some_and(|pack| pack < self.deep.0));
+    /// Whether the tier spares stalls. If not, it only makes writes smaller.
+    pub fn pays(&self) -> bool {
+        self.pays
+    }
+
+    /// A page is coming back, after so many of the pool's have left.
+    pub fn note_return(&mut self, distance: usize) {
+        self.returns.note_return(distance);
+    }
+
+    /// A thread waits for such a page.
+    pub fn note_fault(&mut self, distance: usize, is_read: bool) {
+        self.traffic.reads += f64::from(is_read);
+        // In packs, the followers would have a fault each.
+        let pages = 1.0 + f64::from(is_read) * self.followers();
+        self.returns.note_fault(distance, pages);
+    }
+
+    /// A page that was read around another has been used.
+    pub fn note_follower(&mut self) {
+        self.traffic.followers += 1.0;
+    }
+
+    fn followers(&self) -> f64 {
+        self.traffic.followers / self.traffic.reads.max(1.0)
+    }
+
+    pub fn note_wait(&mut self, was_read: bool, time: Nanos) {
+        self.waits[usize::from(was_read)].add(time);
+    }
+
+    pub fn note_streamed(&mut self) {
+        self.traffic.streamed += 1.0;
     }
 
     /// Whether to pack the next page that a device holds already.
     pub fn admits_unchanged(&mut self) -> bool {
         self.unchanged_seen += 1;
-        !self.is_shrinking || self.unchanged_seen.is_multiple_of(SAMPLE)
+        self.pays || self.unchanged_seen.is_multiple_of(SAMPLE)
+    }
+
+    /// A page has not been tried, and would have been if the tier paid.
+    pub fn note_passed_over(&mut self) {
+        self.traffic.wanted += 1.0;
     }
 
     /// A page that the tier would have has been packed, or has not.
     pub fn note_offered(&mut self, is_packed: bool) {
-        self.counts.offered += 1;
-        self.counts.packed += usize::from(is_packed);
-    }
-
-    pub fn note_streamed(&mut self) {
-        self.counts.streamed += 1;
+        self.traffic.wanted += 1.0;
+        self.traffic.tried += 1.0;
+        self.traffic.packed += f64::from(is_packed);
     }
 
     /// The devices take no more for now, so all that can stay has to.
@@ -120,45 +184,87 @@ impl Sizing {
     }
 
     /// Says whether that has ended a period, and so may have moved the limit.
-    pub fn note_evicted(&mut self, pages: usize, packs: &Packs, holdings: Holdings) -> bool {
-        self.counts.evicted += pages;
+    pub fn note_evicted(&mut self, pages: usize, mut holdings: Holdings) -> bool {
+        self.evicted_in_period += pages;
+        self.traffic.evicted += pages as f64;
+        self.returns.note_evicted(pages);
         let period = (holdings.mapped / PERIOD_FRACTION).max(1);
-        if self.counts.evicted < period {
+        if self.evicted_in_period < period {
             return false;
         }
-        let (mapped_worth, pack_worth) = self.weigh(period, packs, holdings);
-        let held = packs.waiting().min(self.limit(holdings.budget));
-        self.is_shrinking = mapped_worth > CLEAR_GAIN * pack_worth;
-        if self.is_shrinking {
-            let doubt = CLEAR_GAIN * pack_worth / mapped_worth;
-            self.limit = held.saturating_sub(crate::whole(period as f64 * (1.0 - doubt)));
-        } else if mapped_worth < pack_worth {
-            self.limit = held + period;
-        }
-        self.deep = packs.oldest_span(period);
+        holdings.mapped = holdings.mapped.max(1);
+        let held = holdings.packs.min(self.limit(holdings.budget));
+        let least = (holdings.budget / LEAST_FRACTION).max(1);
+        let step = holdings.budget.div_ceil(STEP_FRACTION).max(1);
+        let smaller = (least..held).step_by(step);
+        let larger = (held..held + holdings.mapped / 2).step_by(step);
+        let stall = |packs: usize| self.stall_with(packs, holdings);
+        let present = stall(held);
+        let toll = |packs: usize| f64::from(packs < held) * CLEAR_GAIN * present.abs();
+        let costs = (smaller.chain(larger)).map(|packs| (packs, stall(packs) + toll(packs)));
+        let best = costs.min_by(|a, b| a.1.total_cmp(&b.1));
+        let best = best.map_or(held, |(packs, _)| packs);
+        let weight = if self.pays { LOYALTY } else { 1.0 };
+        let codec = weight * CODEC * self.waits[0].0 * self.traffic.entering();
+        self.pays = stall(best) + codec < stall(least);
+        let best = if self.pays { best } else { least };
+        self.limit = best.clamp(held.saturating_sub(period), held + period.div_ceil(2));
+        self.forget();
         true
     }
 
-    fn weigh(&mut self, period: usize, packs: &Packs, holdings: Holdings) -> (f64, f64) {
-        let counts = std::mem::take(&mut self.counts);
-        let per = |count: usize, pages: usize| count as f64 / pages.max(1) as f64;
-        // One more mapped page is one less of those that the streams go round.
-        let mapped_worth = PACKED_FAULT * per(counts.near, period)
-            + holdings.read_wait * per(counts.near_reads, period)
-            + STREAMED_PAGE * per(counts.streamed, holdings.unmapped);
-        // A page that stays mapped leaves its room in the packs to others.
-        let room = per(counts.packed, counts.evicted) * per(packs.waiting(), holdings.packed);
-        let gained_share = (1.0 - room).max(0.0);
-        let deep_packs = self.deep.1.midpoint(packs.older_than(self.deep.0));
-        let spared = gained_share * per(counts.deep, deep_packs);
-        // A tier that is too small to show its worth would hold what is now read back at once.
-        let pages_in_frame =
-            per(counts.packed, counts.offered) * per(holdings.packed, packs.waiting());
-        let would_spare = pages_in_frame * per(counts.near_reads, period);
-        let pack_worth = holdings.read_wait * spared.max(would_spare);
-        self.mapped_worth.add(mapped_worth);
-        self.pack_worth.add(pack_worth + SPARED_WRITE);
-        let worth = |average: MovingAverage| average.get().unwrap_or(0.0);
-        (worth(self.mapped_worth), worth(self.pack_worth))
+    fn forget(&mut self) {
+        let Traffic {
+            evicted,
+            wanted,
+            tried,
+            packed,
+            streamed,
+            reads,
+            followers,
+        } = &mut self.traffic;
+        for count in [evicted, wanted, tried, packed, streamed, reads, followers] {
+            *count *= MEMORY;
+        }
+        self.returns.fade(MEMORY);
+        self.evicted_in_period = 0;
+    }
+
+    /// How many of these returns so many more mapped pages would spare. Fewer spare less than none.
+    fn spared(&self, within: fn(&Returns, f64) -> f64, mapped: f64, gained: f64) -> f64 {
+        if gained >= 0.0 {
+            return within(&self.returns, gained);
+        }
+        // Mapped pages show nothing. They are taken to be used more than those that have left
+        // lately, and ever more the fewer stay.
+        let density = within(&self.returns, mapped / 2.0) / (mapped / 2.0);
+        MAPPED_HEAT * density * gained * mapped / (mapped + gained)
+    }
+
+    /// What the programs would lose with so many packs, in the time in which one page leaves now.
+    fn stall_with(&self, packs: usize, now: Holdings) -> f64 {
+        let (traffic, returns) = (&self.traffic, &self.returns);
+        let (mapped, gained) = (now.mapped as f64, now.packs as f64 - packs as f64);
+        let spared = self.spared(Returns::faults_within, mapped, gained);
+        let faults = returns.faults_within(f64::INFINITY) - spared;
+
+        let (shrinking, entering) = (traffic.shrinking(), traffic.entering());
+        let in_frame = share(now.packed as f64, now.packs as f64).max(1.0);
+        let reach = gained + packs as f64 * in_frame / entering.max(f64::EPSILON);
+        let reads = faults - shrinking * (returns.faults_within(reach.max(0.0)) - spared);
+
+        // One more mapped page is also one less of those that loops go round.
+        let streamed = share(traffic.streamed, traffic.evicted);
+        let looping = streamed * share(gained, now.unmapped as f64);
+        let by_depth = self.spared(Returns::others_within, mapped, gained);
+        let streamed = streamed - looping.abs().max(by_depth.abs()).copysign(gained);
+
+        let making_room = MAKING_ROOM * self.waits[0].0;
+        let [fault, major] = self.waits.map(|wait| wait.0 + making_room);
+        let followers = self.followers();
+        let with_followers = major.max(fault + now.read_wait) + followers * FOLLOWER * fault;
+        let read = with_followers / (1.0 + followers) - fault + WRITE / in_frame;
+        let unwritten = packs as f64 * (1.0 - 1.0 / in_frame) / (TURNOVERS * mapped);
+        faults * fault + reads * read + streamed * making_room - unwritten * WRITE
     }
 }

@@ -32,6 +32,7 @@ pub(crate) struct Budget {
     batches: RangeInclusive<usize>,
     inactive: usize,
     packs: usize,
+    sizes_packs: bool,
     write_room: usize,
     max_write_room: usize,
     /// A fault has waited for writes since the last take.
@@ -63,6 +64,7 @@ impl Budget {
         Self {
             total: budget,
             packs,
+            sizes_packs: false,
             batch,
             batches: narrowest.min(batch)..=batch,
             inactive: (total / 16).clamp(batch, 1 << 18),
@@ -83,6 +85,7 @@ impl Budget {
     pub fn with_room_for_packs(self, packs: usize) -> Self {
         Self {
             packs: packs.min(most_packs(self.total)),
+            sizes_packs: true,
             ..self
         }
     }
@@ -121,9 +124,14 @@ impl Budget {
         self.packs
     }
 
+    /// Whether that follows what pays, and was not set by the user.
+    pub fn sizes_packs(&self) -> bool {
+        self.sizes_packs
+    }
+
     /// Packs in one write.
     pub fn pack_batch(&self) -> usize {
-        self.batch.min(self.packs / 8).max(1)
+        self.batch.min(self.packs / 4).max(1)
     }
 
     pub fn longest_chain(&self) -> usize {

@@ -105,6 +105,13 @@ impl Store {
         self.census.mapped() + self.frames.backed()
     }
 
+    /// How many of the pool's pages leave while so many of one process's do. All give up the same
+    /// share of their memory.
+    #[inline]
+    pub fn distance_in_pool(&self, process: ProcessId, distance: usize) -> usize {
+        distance * self.census.mapped() / self.spaces[process].census.mapped().max(1)
+    }
+
     /// From the oldest.
     pub fn inactive(&self) -> impl Iterator<Item = PageId> {
         self.inactive.iter()

@@ -1,27 +1,23 @@
 //! Cuts sequences from the old end of the inactive list, compresses what it can of them, and has
 //! the rest placed and written.
 
+use super::packing::{Packing, compact, cut_packs, size_packs};
 use super::parts::Parts;
-use super::write::{Obstruction, Writer, join_write, repack};
+use super::write::{Obstruction, Writer, join_write};
 use crate::bytes;
-use crate::compressed::{Backoff, Holdings, LARGEST_ITEM};
 use crate::device::{Direction, Tier};
 use crate::hints::Pattern;
 use crate::host::Host;
 use crate::ids::{PageId, ProcessId};
 use crate::memory::{History, State};
 use crate::placement::{Situation, Tiers, Victim};
-use crate::process_map::ProcessMap;
-
-/// A pack's items, with the split ones at its ends, may fill this many new packs before it is free.
-const FRAMES_TO_COMPACT: usize = 3;
 
 #[derive(Default)]
 pub(crate) struct Evictor {
     writer: Writer,
     /// The number of the process that gave the last sequence.
     last: u32,
-    compression: ProcessMap<Backoff>,
+    packing: Packing,
 }
 
 /// What a round of eviction has found.
@@ -33,7 +29,7 @@ pub(crate) struct Evicted {
 
 impl Evictor {
     pub fn attach(&mut self, process: ProcessId) {
-        self.compression.insert(process, Backoff::default());
+        self.packing.attach(process);
     }
 
     pub fn write_sizes(&self) -> &[u64] {
@@ -50,7 +46,7 @@ impl Evictor {
                 .io
                 .requests()
                 .all(|own| own.direction == Direction::Read);
-        let (inactive, packs) = match parts.store.census()[State::Inactive] {
+        let (inactive, packs) = match before {
             _ if !is_squeezed => (parts.budget.inactive(), parts.budget.packs()),
             0 => (0, 0),
             _ => (0, parts.budget.packs()),
@@ -62,6 +58,9 @@ impl Evictor {
             parts.round.call_again();
         }
         let left = before.saturating_sub(parts.store.census()[State::Inactive]);
+        if left > 0 && parts.budget.packs() > 0 {
+            self.packing.announce_next(parts, host);
+        }
         compact(parts, host, left);
         let resizes_packs = left > 0 && size_packs(parts, left);
         if obstruction.is_some() {
@@ -85,7 +84,7 @@ impl Evictor {
             !(may_merge && merge_with_twin(parts, victim.id))
         });
         if parts.budget.packs() > 0 {
-            sequence.retain(|victim| !self.compress(parts, host, process, victim));
+            self.packing.pack(parts, host, process, &mut sequence);
         }
         if self.place(parts, &mut sequence) {
             self.writer.write(parts, host, &mut sequence);
@@ -98,7 +97,8 @@ impl Evictor {
         if parts.store.packs().waiting() <= kept {
             return false;
         }
-        let mut sequence = cut_packs(parts, host, kept);
+        let packs = cut_packs(parts, host, kept).into_iter();
+        let mut sequence: Vec<_> = packs.map(|id| victim(parts, id)).collect();
         let order: Vec<_> = sequence.iter().map(|victim| victim.id).collect();
         if self.place(parts, &mut sequence) {
             // A chain stays in its order, and on one device.
@@ -136,48 +136,6 @@ impl Evictor {
         (process, own.map(|id| victim(parts, id)).collect())
     }
 
-    /// Packs a page if that pays, and says whether it did.
-    fn compress(
-        &mut self,
-        parts: &mut Parts,
-        host: &mut impl Host,
-        process: ProcessId,
-        victim: &Victim,
-    ) -> bool {
-        if victim.copy.is_some()
-            && !(is_dear_to_read(parts, victim) && parts.sizing.admits_unchanged())
-        {
-            return false;
-        }
-        let (page, backoff) = (&parts.store[victim.id], &mut self.compression[process]);
-        let size = backoff.should_try().then(|| {
-            let size = host.compress(page.held_frame(), page.digest());
-            let size = size.filter(|&size| size <= LARGEST_ITEM);
-            backoff.note(size.is_some());
-            size
-        });
-        let size = size.flatten();
-        parts.sizing.note_offered(size.is_some());
-        let Some(size) = size else {
-            return false;
-        };
-        let counters = parts.accounts.count(process);
-        counters.evicted_bytes += bytes(1);
-        counters.compressed_bytes += bytes(1);
-        parts.store.count_evictions(process, 1);
-        if victim.copy.is_some() {
-            parts.store.note_clean_copy();
-        }
-        let twins = parts.store.twins_in_frame(victim.id);
-        parts.store.pack(
-            host,
-            &[&[victim.id], &twins[..]].concat(),
-            size,
-            parts.budget.longest_chain(),
-        );
-        true
-    }
-
     /// Says whether the sequence can be written now.
     fn place(&mut self, parts: &mut Parts, sequence: &mut [Victim]) -> bool {
         if sequence.is_empty() || self.writer.must_wait(parts, sequence) {
@@ -198,45 +156,6 @@ impl Evictor {
         };
         parts.placer.place(sequence, &situation);
         true
-    }
-}
-
-/// Whether a page that a device holds would come back alone. A stream reads its own for less than
-/// it costs to compress them.
-fn is_dear_to_read(parts: &Parts, victim: &Victim) -> bool {
-    let is_streamed = History::ORDERED | History::RESCUED | History::WASTED;
-    !is_streamed
-        .iter()
-        .any(|own| parts.store[victim.id].was(own))
-        && !parts.placer.moves_pages()
-        && !parts.budget.is_swap_tight(&parts.store)
-}
-
-/// Says whether the limit on packs may have moved, now that so many more pages have left.
-fn size_packs(parts: &mut Parts, pages: usize) -> bool {
-    let census = parts.store.census();
-    let meter = |tier| parts.store.swap().meter(tier);
-    let meter = meter(Tier::Ssd).or(meter(Tier::Disk));
-    let holdings = Holdings {
-        read_wait: meter.map_or(0.0, |meter| meter.nominal().latency as f64),
-        budget: parts.budget.total(),
-        mapped: census.mapped(),
-        packed: census[State::Packed],
-        unmapped: census.unmapped(),
-    };
-    (parts.sizing).note_evicted(pages, parts.store.packs(), holdings)
-}
-
-/// Frees up to `count` hollow packs.
-fn compact(parts: &mut Parts, host: &mut impl Host, count: usize) {
-    for _ in 0..count {
-        let hollow = parts.store.packs().next_to_compact();
-        let has_room = parts.budget.frame_room(&parts.store) >= FRAMES_TO_COMPACT;
-        let Some((pack, members)) = hollow.filter(|_| has_room) else {
-            return;
-        };
-        parts.store.withdraw_pack(pack);
-        repack(parts, host, &members);
     }
 }
 
@@ -278,33 +197,6 @@ pub(super) fn victim(parts: &Parts, id: PageId) -> Victim {
         copy,
         target: copy.is_none().then_some(Tier::Ssd),
     }
-}
-
-/// The oldest packs, each as one of its pages. Sparse ones are compacted instead.
-fn cut_packs(parts: &mut Parts, host: &mut impl Host, kept: usize) -> Vec<Victim> {
-    let count = parts.budget.pack_batch();
-    // A pack's items and the rest of its last may fill two new packs before it is free.
-    let may_compact = parts.budget.frame_room(&parts.store) >= 2;
-    let (mut sequence, mut moving) = (Vec::new(), Vec::new());
-    let mut oldest = parts.store.packs().oldest(count);
-    (oldest.iter()).for_each(|&pack| parts.store.drop_copied(pack));
-    oldest.retain(|&pack| parts.store.packs().contains(pack));
-    for pack in oldest {
-        let members = parts.store.packs().members(pack);
-        if members.is_empty() || (may_compact && parts.store.packs().is_sparse(pack)) {
-            parts.store.withdraw_pack(pack);
-            moving.extend(members.into_iter().map(|(id, _)| id));
-        } else {
-            sequence.push(victim(parts, members[0].0));
-        }
-    }
-    // Only now, since it frees packs and starts others in their frames.
-    repack(parts, host, &moving);
-    // If compacting has made room, the dense packs may stay too.
-    if parts.store.packs().waiting() + count / 8 < kept {
-        sequence.clear();
-    }
-    sequence
 }
 
 /// Drops the pages that a device holds already, and that the placement did not move.

@@ -7,10 +7,9 @@ use super::map::map_pages;
 use super::parts::Parts;
 use super::readahead::{Expectation, ReadAhead};
 use crate::Nanos;
-use crate::compressed::Refault;
 use crate::host::{Host, Obstacle};
 use crate::ids::{PageId, PageNumber, ProcessId};
-use crate::memory::{Sharing, State, Store};
+use crate::memory::{Sharing, State};
 use crate::prefetch::Delivery;
 use crate::reclaim::Arrival;
 
@@ -25,6 +24,8 @@ struct Waiter {
     is_major: bool,
     /// The page left so lately that a little more memory would have kept it.
     is_refault: bool,
+    /// It comes alone from a pack or a device, and so shows what such a fault costs.
+    is_timed: bool,
 }
 
 #[derive(Default)]
@@ -63,6 +64,7 @@ impl Faults {
             expectation: None,
             is_major: false,
             is_refault: false,
+            is_timed: false,
         };
         // When memory is short, a bounded process gets it first.
         let is_bounded = |process| parts.bounds.of(process).is_some();
@@ -121,19 +123,7 @@ impl Waiter {
         let expectation = match (parts.store[id].state(), self.expectation) {
             (State::Taking, _) => return false,
             (state, None) if state.is_mapped() => return self.serve_mapped(parts, host),
-            (_, None) => {
-                self.is_refault = left_lately(&parts.store, process, id);
-                let refault = refault(&parts.store, process, id);
-                let expectation = readahead.on_fault(parts, host, process, id);
-                if let (Some(refault), Expectation::None | Expectation::Pending(_)) =
-                    (refault, expectation)
-                {
-                    parts.sizing.note_fault(refault);
-                }
-                let alone = refault.filter(|_| matches!(expectation, Expectation::None));
-                parts.forecast_from(process, alone.map(|refault| refault.distance));
-                *self.expectation.insert(expectation)
-            }
+            (_, None) => self.announce(parts, host, readahead, id),
             (_, Some(expectation)) => expectation,
         };
         if parts.store[id].state() == State::Out {
@@ -154,9 +144,36 @@ impl Waiter {
         }
         let is_woken = self.map(parts, host, readahead, id, expectation);
         if is_woken && matches!(expectation, Expectation::None) {
+            if state == State::Prefetched && !self.is_major {
+                parts.sizing.note_follower();
+            }
             self.map_around(parts, host, readahead, id, state);
         }
         is_woken
+    }
+
+    /// Shows the fault to those who learn from it, which may start reads.
+    fn announce(
+        &mut self,
+        parts: &mut Parts,
+        host: &mut impl Host,
+        readahead: &mut ReadAhead,
+        id: PageId,
+    ) -> Expectation {
+        let (space, page) = (parts.store.space(self.process), &parts.store[id]);
+        let (distance, is_out) = (space.refault_distance(page), page.state() == State::Out);
+        self.is_refault = distance.is_some_and(|own| own < space.census().active() / 2);
+        let expectation = readahead.on_fault(parts, host, self.process, id);
+        if let Some(distance) = distance
+            && !matches!(expectation, Expectation::Marker(_))
+        {
+            let distance = parts.store.distance_in_pool(self.process, distance);
+            parts.sizing.note_fault(distance, is_out);
+        }
+        let alone = distance.filter(|_| matches!(expectation, Expectation::None));
+        self.is_timed = alone.is_some();
+        parts.forecast_from(self.process, alone);
+        *self.expectation.insert(expectation)
     }
 
     /// The page in a leaf that the process shares with nobody, once there is room for that.
@@ -273,21 +290,10 @@ impl Waiter {
             true => counters.major_faults += 1,
             false => counters.minor_faults += 1,
         }
-        host.served(self.process, now.saturating_sub(self.since));
+        let waited = now.saturating_sub(self.since);
+        if self.is_timed {
+            parts.sizing.note_wait(self.is_major, waited);
+        }
+        host.served(self.process, waited);
     }
-}
-
-fn left_lately(store: &Store, process: ProcessId, id: PageId) -> bool {
-    let space = store.space(process);
-    let distance = space.refault_distance(&store[id]);
-    distance.is_some_and(|distance| distance < space.census().active() / 2)
-}
-
-fn refault(store: &Store, process: ProcessId, id: PageId) -> Option<Refault> {
-    let (space, page) = (store.space(process), &store[id]);
-    Some(Refault {
-        distance: space.refault_distance(page)?,
-        mapped: space.census().mapped(),
-        pack: page.frame().map(|pack| store.packs().serial(pack)),
-    })
 }

@@ -11,6 +11,7 @@ mod fetch;
 mod journal;
 mod map;
 mod migration;
+mod packing;
 mod parts;
 mod read;
 mod readahead;

@@ -93,6 +93,7 @@ fn begin_read(parts: &mut Parts, process: ProcessId, id: PageId) -> bool {
     };
     parts.replacement.on_refault(process, page, distance);
     parts.load.note_return(process, distance);
+    (parts.sizing).note_return(parts.store.distance_in_pool(process, distance));
     page.mark(History::RETURNED, true);
     let frame = parts.store.frames_mut().allocate();
     parts.store.set_state_in(id, State::Reading, frame);

@@ -20,9 +20,9 @@ const MAP_PAGE: Nanos = 1000;
 const PROTECT_PAGE: Nanos = 100;
 const COLLECT_PAGE: Nanos = 600;
 const INSPECT_PAGE: Nanos = 300;
-/// LZ4's time for a page of a heap.
+/// For a page of a heap. The codec's own work for the first is done on another processor.
 const COMPRESS_PAGE: Nanos = 2500;
-const DECOMPRESS_PAGE: Nanos = 1000;
+const DECOMPRESS_PAGE: Nanos = 6000;
 /// An agent's time for a take, and for each page in it.
 const TAKE_CALL: Nanos = 30_000;
 const TAKE_PAGE: Nanos = 500;

@@ -14,7 +14,10 @@ use crate::ids::{PageId, Tick};
 use crate::memory::{Pages, State};
 use crate::reclaim::Arrival;
 
-pub(super) const FIRST_WINDOW: usize = 8;
+/// Most short streams end within this many pages, and what they read beyond pushes others out.
+pub(super) const FIRST_WINDOW: usize = 4;
+/// Two faults out of turn that are at most this many pages apart show a jump.
+const JUMP_REACH: usize = 8;
 const PROVEN_LENGTH: usize = 16;
 /// Places in the young list at each marker: its own, and some for pages that no stream predicts.
 pub(super) const RESERVED_PLACES: u32 = 8;
@@ -134,7 +137,7 @@ impl Stream {
         let in_turn = index == 0 || (self.markers.is_empty() && index <= reach);
         // One page out of turn is a stray. A second just after it shows that the process has
         // jumped there, and has not used what lay between.
-        let follows = |stray: usize| (stray + 1..=stray + FIRST_WINDOW).contains(&index);
+        let follows = |stray: usize| (stray + 1..=stray + JUMP_REACH).contains(&index);
         if !in_turn && !self.stray.replace(index).is_some_and(follows) {
             return None;
         }

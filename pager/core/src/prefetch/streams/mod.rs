@@ -20,7 +20,7 @@ const FAULT: Nanos = 30_000;
 /// About what the pager itself spends on a page that it reads.
 const CHECK: Nanos = 1000;
 /// And on each page of a pack that it reads.
-const UNPACK: Nanos = 1500;
+const UNPACK: Nanos = 6000;
 /// A stream that passes over this many pages for each that it needs cuts across their order.
 const SPARSE: usize = 8;
 /// Fewer pages than this say nothing of a stream's order.

@@ -1,7 +1,7 @@
 //! The layout of a pack: items, one after another, and then zeros.
 //!
 //! ```text
-//! item: │ its length (2) │ the start of the page's digest (8) │ the page as an LZ4 block │
+//! item: │ its length (2) │ the start of the page's digest (8) │ the compressed page │
 //! ```
 //! The last item may be longer than its pack. Its rest is then the next pack's first item, whose
 //! header has the digest inverted.
@@ -10,12 +10,11 @@
 
 use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::ids::Digest;
-use lz4_flex::block;
+
+use super::codec::Page;
 
 const LENGTH_BYTES: usize = 2;
 const HEADER_BYTES: usize = LENGTH_BYTES + 8;
-
-type Page = [u8; PAGE_SIZE];
 
 /// Holds one item.
 pub struct Packer {
@@ -26,14 +25,19 @@ pub struct Packer {
 impl Packer {
     pub fn new() -> Self {
         Self {
-            buffer: vec![0; HEADER_BYTES + block::get_maximum_output_size(PAGE_SIZE)],
+            buffer: vec![0; HEADER_BYTES + PAGE_SIZE],
             length: HEADER_BYTES,
         }
     }
 
-    pub fn compress(&mut self, page: &Page, digest: Digest) -> Option<usize> {
-        let (header, body) = self.buffer.split_at_mut(HEADER_BYTES);
-        self.length = HEADER_BYTES + block::compress_into(page, body).ok()?;
+    /// Makes a new item. `compress` fills its body, and returns the length of that.
+    pub fn build(
+        &mut self,
+        digest: Digest,
+        compress: impl FnOnce(&mut Page) -> Option<usize>,
+    ) -> Option<usize> {
+        let (header, body) = self.buffer.split_last_chunk_mut()?;
+        self.length = HEADER_BYTES + compress(body)?;
         header[..LENGTH_BYTES].copy_from_slice(&u16::try_from(self.length).ok()?.to_le_bytes());
         header[LENGTH_BYTES..].copy_from_slice(tag(&digest));
         Some(self.length)
@@ -96,9 +100,8 @@ impl Packer {
         Some(self.length)
     }
 
-    pub fn decompress(&self, page: &mut Page) -> bool {
-        let body = &self.buffer[HEADER_BYTES..self.length];
-        block::decompress_into(body, page).is_ok_and(|bytes| bytes == PAGE_SIZE)
+    pub fn body(&self) -> &[u8] {
+        &self.buffer[HEADER_BYTES..self.length]
     }
 }
 
@@ -122,7 +125,18 @@ fn tag(digest: &Digest) -> &[u8] {
 
 #[cfg(test)]
 mod tests {
+    use super::super::codec::{Decoder, Encoder};
     use super::*;
+
+    impl Packer {
+        fn compress(&mut self, page: &Page, digest: Digest) -> Option<usize> {
+            self.build(digest, |body| Encoder::default().compress(page, body))
+        }
+
+        fn decompress(&self, into: &mut Page) -> bool {
+            Decoder::default().decompress(self.body(), into)
+        }
+    }
 
     fn page(number: u8) -> Page {
         std::array::from_fn(|index| number.wrapping_mul((index % 97).to_le_bytes()[0]))
