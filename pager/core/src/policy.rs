@@ -4,6 +4,7 @@ use crate::device::Tier;
 use crate::placement::{self, Placement};
 pub use crate::placement::{MigrationKind, Selection, Tuning};
 pub use crate::prefetch::PrefetchKind;
+pub use crate::qos::{Fate, Foresight};
 pub use crate::reclaim::ReplacementKind;
 
 pub(crate) struct Preset {

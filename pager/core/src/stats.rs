@@ -139,6 +139,13 @@ pub struct Stats {
     pub bookkeeping_bytes: u64,
     /// Processor time that the pager has used.
     pub pager_cpu_seconds: f64,
+    /// The part of that in which it forecast the disk's cost and chose devices, by the clock.
+    pub placement_seconds: f64,
+    /// The stalling that the disk has caused beyond what the SSD alone would have. Below zero, the
+    /// second device has saved time.
+    pub disk_cost_seconds: f64,
+    /// Bytes that were read from a disk in stretches of 1 MiB or more, without a seek.
+    pub disk_sequential_bytes: u64,
     #[serde(flatten)]
     pub counters: Counters,
     pub fault_latency: Latency,

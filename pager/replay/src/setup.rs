@@ -18,9 +18,12 @@ pub enum Policy {
     Lru,
     /// The page that will be touched furthest ahead leaves.
     Belady,
+    /// `hybrid` with knowledge of the future. It replays the trace a dozen times.
+    Knowing,
 }
 
 impl Policy {
+    /// All that need one pass over the trace.
     pub fn all() -> impl Iterator<Item = Self> {
         let kinds = PolicyKind::ALL
             .iter()
@@ -34,6 +37,7 @@ impl Policy {
             Self::Core(kind) => kind.name(),
             Self::Lru => "lru",
             Self::Belady => "belady",
+            Self::Knowing => "knowing",
         }
     }
 }
@@ -48,7 +52,8 @@ impl TryFrom<String> for Policy {
     type Error = &'static str;
 
     fn try_from(name: String) -> Result<Self, &'static str> {
-        let found = Self::all().find(|policy| policy.name().eq_ignore_ascii_case(&name));
+        let mut all = Self::all().chain([Self::Knowing]);
+        let found = all.find(|policy| policy.name().eq_ignore_ascii_case(&name));
         found.ok_or("no such policy")
     }
 }
@@ -81,6 +86,9 @@ pub struct Setup {
     /// What each page compresses to. A trace has no contents, so without this nothing compresses.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub compressed_page_bytes: Option<usize>,
+    /// A stall bound for every process.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bound_thousandths: Option<u32>,
 }
 
 fn pages_in(bytes: u64) -> usize {
@@ -116,6 +124,7 @@ impl Setup {
                 Compression::Pages(0) | Compression::Auto => None,
             },
             compressed_page_bytes: None,
+            bound_thousandths: None,
         }
     }
 

@@ -56,6 +56,25 @@ pub struct TuningOptions {
         allow_negative_numbers = true
     )]
     seed: Option<u64>,
+
+    /// How much the policy hybrid may slow a program down to spare the SSD [default: 3%]
+    #[arg(long, env = "HYBRIDSWAP_DISK_ALLOWANCE", value_name = "PERCENT")]
+    #[arg(value_parser = parse_allowance, allow_hyphen_values = true)]
+    disk_allowance: Option<u32>,
+}
+
+/// In thousandths.
+#[expect(clippy::cast_possible_truncation, reason = "it is at most 1000")]
+fn parse_allowance(text: &str) -> Result<u32, &'static str> {
+    let text = text.trim();
+    match text
+        .strip_suffix('%')
+        .map(|own| own.trim_end().parse::<f64>())
+    {
+        Some(Ok(percent @ 0.0..=100.0)) => Ok((percent * 10.0).round() as u32),
+        None if text == "0" => Ok(0),
+        _ => Err("give a share of the run time from 0% to 100%, with its sign, such as 10%"),
+    }
 }
 
 impl TuningOptions {
@@ -65,6 +84,7 @@ impl TuningOptions {
             migration: self.migration.unwrap_or(base.migration),
             selection: self.selection.unwrap_or(base.selection),
             seed: self.seed.unwrap_or(base.seed),
+            disk_allowance: self.disk_allowance.or(base.disk_allowance),
         }
     }
 
@@ -75,6 +95,7 @@ impl TuningOptions {
             (self.migration).map(|kind| format!("--migration={}", kind.name())),
             (self.selection).map(|selection| format!("--selection={}", selection.name())),
             self.seed.map(|seed| format!("--seed={seed}")),
+            (self.disk_allowance).map(|own| format!("--disk-allowance={}%", f64::from(own) / 10.0)),
         ];
         arguments.into_iter().flatten()
     }

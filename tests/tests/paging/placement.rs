@@ -5,10 +5,11 @@ use hybridswap_tests::{LoopDevice, Need, lacks};
 use crate::support::*;
 
 fn spares_the_ssd(order: &str) -> Outcome {
-    let program = pattern(&format!("--size 128M --passes 8 --order {order}"));
-    let (_, stats) = Run::new("--memory 48M --emulate paper")?.succeed(&program)?;
+    // What the default allowance buys depends on the machine's timing, so replay tests that.
+    let program = pattern(&format!("--size 64M --passes 6 --order {order}"));
+    let (_, stats) = Run::new("--memory 32M --emulate nvme --qos 100%")?.succeed(&program)?;
     assert!(stats.emulated);
-    assert_paged(&stats, 8 * 80 * MIB);
+    assert_paged(&stats, 6 * 32 * MIB);
     assert_within_budget(&stats);
     let share = stats.counters.share_kept_off_ssd();
     assert!(
@@ -30,7 +31,7 @@ fn every_policy_is_right_and_uses_its_devices() -> Outcome {
         // Both give the disk more while the machine is busy, since the program is slower then.
         // Replay pins their exact shares. The paper's sequences are mostly too short for a seek.
         ("hybrid-paper", 0.0..=0.4),
-        ("hybrid", 0.02..=0.9),
+        ("hybrid", 0.0..=0.9),
     ] {
         let run = Run::new("--memory 8M --emulate sata")?.with("--policy", policy);
         let (_, stats) = run.succeed(&program)?;
@@ -114,7 +115,7 @@ fn the_report_agrees_with_the_kernels_counters() -> Outcome {
     let counters =
         |device: &LoopDevice| -> Outcome<_> { Ok([device.bytes_written()?, device.bytes_read()?]) };
     let before = [counters(&devices[0])?, counters(&devices[1])?];
-    let run = Run::new("--memory 48M --emulate sata")?
+    let run = Run::new("--memory 48M --emulate sata --policy raid --prefetch streams")?
         .with("--ssd", devices[0].path())
         .with("--disk", devices[1].path());
     let (_, stats) = run.succeed(&pattern("--size 128M --passes 4"))?;

@@ -30,6 +30,8 @@ pub(crate) struct Budget {
     batch: usize,
     /// Streams need wide batches. Without them narrow ones set less memory aside.
     batches: RangeInclusive<usize>,
+    /// The batch of takes that began before a resize, and may still be under way.
+    earlier_batch: usize,
     inactive: usize,
     packs: usize,
     sizes_packs: bool,
@@ -56,9 +58,9 @@ impl Budget {
         let packs = packs.min(most_packs(budget));
         let total = budget - packs;
         let batch = (total / 128).clamp(4, MAX_BATCH_PAGES);
-        let (narrowest, max_write_room, max_windows) = match has_disk {
-            true => (batch, (total / 8).min(8192), (total / 8).min(16384)),
-            false => (NARROW_BATCH, (total / 12).min(2048), (total / 12).min(8192)),
+        let (max_write_room, max_windows) = match has_disk {
+            true => ((total / 8).min(8192), (total / 8).min(16384)),
+            false => ((total / 12).min(2048), (total / 12).min(8192)),
         };
         let min_prefetch_room = (4 * readahead).max(64).min(total / 8).max(1);
         Self {
@@ -66,7 +68,8 @@ impl Budget {
             packs,
             sizes_packs: false,
             batch,
-            batches: narrowest.min(batch)..=batch,
+            batches: NARROW_BATCH.min(batch)..=batch,
+            earlier_batch: 0,
             inactive: (total / 16).clamp(batch, 1 << 18),
             write_room: 2 * batch,
             max_write_room: max_write_room.max(2 * batch),
@@ -96,6 +99,7 @@ impl Budget {
         let batch = (self.batch).clamp(*resized.batches.start(), *resized.batches.end());
         *self = Self {
             batch,
+            earlier_batch: self.earlier_batch.max(self.batch),
             write_room: self.write_room.clamp(2 * batch, resized.max_write_room),
             prefetch_room: prefetch_room.max(resized.min_prefetch_room),
             short_of_write_room: self.short_of_write_room,
@@ -103,6 +107,13 @@ impl Budget {
             forking: self.forking,
             ..resized
         };
+    }
+
+    /// Lets the queues grow as deep as those of `other` may. Takes under way keep their room.
+    pub fn limit_queues_as(&mut self, other: &Self) {
+        self.max_write_room = other.max_write_room.max(2 * self.batches.end());
+        self.write_room = self.write_room.min(self.max_write_room);
+        self.max_windows = other.max_windows;
     }
 
     pub fn total(&self) -> usize {
@@ -175,10 +186,11 @@ impl Budget {
         (self.total / (8 * store.spaces().count().max(1))).min(256)
     }
 
-    /// Reading this many pages takes a disk twice as long as the seek to them.
+    /// Reading this many pages takes a disk twice as long as the seek to them, or fills a request.
     pub fn pages_around_seek(&self, store: &Store) -> usize {
-        let disk = store.swap().meter(Tier::Disk);
-        (2 * disk.map_or(0, Meter::pages_per_seek)).min(self.max_windows / 4)
+        let disk = store.swap().meter(Tier::Disk).map(Meter::pages_per_seek);
+        let pages = disk.map_or(0, |pages| (2 * pages).max(MAX_BATCH_PAGES));
+        pages.min(self.max_windows / 4)
     }
 
     /// Whether slots are too scarce to keep copies of mapped pages in.
@@ -198,7 +210,7 @@ impl Budget {
     pub fn limit_with(&self, store: &Store, stuck: usize) -> usize {
         let working_room = self.frames() + self.headroom() + self.inactive.min(4096);
         self.total
-            .saturating_sub(self.batch + self.unsharing_room(store))
+            .saturating_sub(self.batch.max(self.earlier_batch) + self.unsharing_room(store))
             .max(stuck + store.packs().len().min(self.packs) + working_room)
     }
 
@@ -296,8 +308,9 @@ impl Budget {
         self.grow_prefetch_room((self.prefetch_room + 4).min(self.max_windows / 2));
     }
 
-    /// Moves the batch towards the size that these windows call for.
+    /// Moves the batch towards the size that these windows call for. No take is under way.
     pub fn fit_batch(&mut self, windows: usize) {
+        self.earlier_batch = 0;
         let wanted = (2 * windows).clamp(*self.batches.start(), *self.batches.end());
         self.batch = wanted.max(self.batch - self.batch / 16);
     }

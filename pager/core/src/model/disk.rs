@@ -5,12 +5,14 @@
 //! stroke a seek takes `shortest + (longest - shortest) * (2 * sqrt(d) + d) / 3`: the arm
 //! accelerates on short seeks and coasts on long ones.
 //!
-//! The drive's buffer carries a stream on between requests, so one that starts where the last
-//! ended pays only for its transfer. Of the 32 oldest requests the drive takes the one that it
+//! The drive's [buffer](super::buffer) carries a stream on between requests, so one that starts
+//! where the last ended pays only for its transfer, and one that the buffer holds needs no head.
+//! Of the 32 oldest requests the drive takes the one that it
 //! can reach first, as native command queueing does. A request that has begun is never interrupted.
 
 use std::collections::VecDeque;
 
+use super::buffer::Buffer;
 use super::{Access, Done, Times};
 use crate::Nanos;
 use crate::device::{Direction, Speed};
@@ -18,6 +20,8 @@ use crate::device::{Direction, Speed};
 const QUEUE_DEPTH: usize = 32;
 /// How long the oldest request may be passed over for nearer ones.
 const PATIENCE: Nanos = 250_000_000;
+/// The link to the drive is this many times as fast as its platter.
+const LINK_SPEEDUP: u64 = 2;
 /// A typical distance within a swap area, in pages: 256 MiB.
 const TYPICAL_DISTANCE: u64 = 1 << 16;
 
@@ -71,6 +75,7 @@ pub(super) struct Disk {
     /// The slot after the last one served.
     head: u64,
     last_direction: Option<Direction>,
+    buffer: Buffer,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -88,6 +93,7 @@ impl Disk {
             serving: None,
             head: 0,
             last_direction: None,
+            buffer: Buffer::default(),
         }
     }
 
@@ -111,12 +117,29 @@ impl Disk {
     }
 
     fn begin(&mut self, now: Nanos) -> Option<Done> {
+        let per_page = self.parameters.per_page;
+        self.head = self.buffer.read_on(now, per_page.read).unwrap_or(self.head);
         let access = self.choose(now)?;
-        let transfer = u64::from(access.pages) * self.parameters.per_page.of(access.direction);
+        let (id, slots) = (access.id, access.slots());
+        let Some(rest) = self.unbuffered(&access) else {
+            self.buffer.note_hit(&slots);
+            let at = now + u64::from(access.pages) * per_page.read / LINK_SPEEDUP;
+            return Some(Done { at, id });
+        };
+        let transfer = (slots.end - rest) * per_page.of(access.direction);
         let at = now + self.positioning(now, &access) + transfer;
-        self.head = access.end_slot();
+        self.head = slots.end;
         self.last_direction = Some(access.direction);
-        Some(Done { at, id: access.id })
+        self.buffer.note_transfer(access.direction, slots, at);
+        Some(Done { at, id })
+    }
+
+    /// The request's first slot that needs the head.
+    fn unbuffered(&self, access: &Access) -> Option<u64> {
+        match access.direction {
+            Direction::Read => self.buffer.first_missing(&access.slots()),
+            Direction::Write => Some(access.first_slot.into()),
+        }
     }
 
     fn choose(&mut self, now: Nanos) -> Option<Access> {
@@ -133,7 +156,9 @@ impl Disk {
 
     /// The time from `now` until the head is over the request's first slot.
     fn positioning(&self, now: Nanos, access: &Access) -> Nanos {
-        let slot = u64::from(access.first_slot);
+        let Some(slot) = self.unbuffered(access) else {
+            return 0;
+        };
         let seek = self.parameters.seek(self.head, slot);
         let by_seeking = seek + self.parameters.rotation(now + seek, slot);
         match slot.checked_sub(self.head) {

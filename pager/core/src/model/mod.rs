@@ -3,6 +3,7 @@
 //! A model moves no data and reads no clock. It is told when each request arrives and says when
 //! it is done, so the live engine, the simulator and trace replay all see the same devices.
 
+mod buffer;
 mod disk;
 mod profile;
 mod ssd;
@@ -31,6 +32,10 @@ pub struct Access {
 }
 
 impl Access {
+    fn slots(&self) -> std::ops::Range<u64> {
+        self.first_slot.into()..self.end_slot()
+    }
+
     fn end_slot(&self) -> u64 {
         u64::from(self.first_slot) + u64::from(self.pages)
     }

@@ -3,6 +3,7 @@
 
 use super::packing::{Packing, compact, cut_packs, size_packs};
 use super::parts::Parts;
+use super::place::place;
 use super::write::{Obstruction, Writer, join_write};
 use crate::bytes;
 use crate::device::{Direction, Tier};
@@ -10,7 +11,7 @@ use crate::hints::Pattern;
 use crate::host::Host;
 use crate::ids::{PageId, ProcessId};
 use crate::memory::{History, State};
-use crate::placement::{Situation, Tiers, Victim};
+use crate::placement::Victim;
 
 #[derive(Default)]
 pub(crate) struct Evictor {
@@ -86,7 +87,7 @@ impl Evictor {
         if parts.budget.packs() > 0 {
             self.packing.pack(parts, host, process, &mut sequence);
         }
-        if self.place(parts, &mut sequence) {
+        if self.place(parts, host, &mut sequence) {
             self.writer.write(parts, host, &mut sequence);
             drop_unchanged(parts, process, &sequence);
         }
@@ -100,7 +101,7 @@ impl Evictor {
         let packs = cut_packs(parts, host, kept).into_iter();
         let mut sequence: Vec<_> = packs.map(|id| victim(parts, id)).collect();
         let order: Vec<_> = sequence.iter().map(|victim| victim.id).collect();
-        if self.place(parts, &mut sequence) {
+        if self.place(parts, host, &mut sequence) {
             // A chain stays in its order, and on one device.
             sequence.sort_by_key(|victim| order.iter().position(|&id| id == victim.id));
             for index in 1..sequence.len() {
@@ -137,24 +138,11 @@ impl Evictor {
     }
 
     /// Says whether the sequence can be written now.
-    fn place(&mut self, parts: &mut Parts, sequence: &mut [Victim]) -> bool {
+    fn place(&mut self, parts: &mut Parts, host: &impl Host, sequence: &mut [Victim]) -> bool {
         if sequence.is_empty() || self.writer.must_wait(parts, sequence) {
             return false;
         }
-        let (process, now) = (
-            parts.store.pages().process(sequence[0].id),
-            parts.round.now(),
-        );
-        let situation = Situation {
-            bound: parts.bounds.of(process),
-            compute_time: parts.accounts.of(process).compute_time(),
-            has_hints: parts.hints.of(process).has_patterns(),
-            lifetime: parts.placer.lifetime(),
-            stall: parts.accounts.pool_stall(now),
-            write_room: parts.budget.max_write_room(),
-            tiers: Tiers::new(&parts.store, &parts.budget, now),
-        };
-        parts.placer.place(sequence, &situation);
+        place(parts, host, sequence);
         true
     }
 }
@@ -194,6 +182,7 @@ pub(super) fn victim(parts: &Parts, id: PageId) -> Victim {
             None => page.was(History::ORDERED) && expects_order(),
         },
         misplaced: page.was(History::MISPLACED),
+        quote: Default::default(),
         copy,
         target: copy.is_none().then_some(Tier::Ssd),
     }

@@ -5,6 +5,7 @@
 
 use super::map::map_pages;
 use super::parts::Parts;
+use super::place::waits_for_disk;
 use super::readahead::{Expectation, ReadAhead};
 use crate::Nanos;
 use crate::host::{Host, Obstacle};
@@ -22,6 +23,8 @@ struct Waiter {
     /// What the streams made of the fault, once they have seen it.
     expectation: Option<Expectation>,
     is_major: bool,
+    /// It has waited for the disk to read its page, or to free memory.
+    met_disk: bool,
     /// The page left so lately that a little more memory would have kept it.
     is_refault: bool,
     /// It comes alone from a pack or a device, and so shows what such a fault costs.
@@ -63,6 +66,7 @@ impl Faults {
             is_write,
             expectation: None,
             is_major: false,
+            met_disk: false,
             is_refault: false,
             is_timed: false,
         };
@@ -97,6 +101,8 @@ impl Faults {
                 !parts.accounts.has_failed(waiter.process) && waiter.serve(parts, host, readahead);
             if is_served {
                 waiter.finish(parts, host);
+            } else if !waiter.met_disk {
+                waiter.met_disk = waits_for_disk(parts, waiter.process, waiter.page);
             }
             !is_served
         });
@@ -285,6 +291,12 @@ impl Waiter {
     fn finish(&self, parts: &mut Parts, host: &mut impl Host) {
         let now = host.now();
         parts.accounts.end_stall(self.process, now);
+        if self.met_disk {
+            let read_at = self.is_major.then(|| parts.store.clock());
+            parts
+                .allowance
+                .charge(self.process, self.since, now, read_at);
+        }
         let counters = parts.accounts.count(self.process);
         match self.is_major {
             true => counters.major_faults += 1,

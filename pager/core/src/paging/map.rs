@@ -167,9 +167,6 @@ fn note_mapped(parts: &mut Parts, process: ProcessId, id: PageId, arrival: Arriv
     page.mark(!History::RETURNED, false);
     page.mark(History::ORDERED, is_ordered);
     let slot = page.slot();
-    if page.state() == State::Prefetched {
-        parts.store.swap_mut().note_read_ahead(slot, true);
-    }
     parts.store.note_mapped(id, list);
     if slot == Slot::NONE {
         return;
@@ -186,6 +183,9 @@ fn note_mapped(parts: &mut Parts, process: ProcessId, id: PageId, arrival: Arriv
 /// Tells those who learn from it that a page comes back from a pack, or with a stream.
 fn note_return(parts: &mut Parts, process: ProcessId, id: PageId, arrival: Arrival) {
     let page = &parts.store[id];
+    if page.state() == State::Prefetched {
+        parts.allowance.note_return(&parts.store, process, id);
+    }
     let is_streamed = matches!(arrival, Arrival::Ahead | Arrival::InOrder);
     if is_streamed && matches!(page.state(), State::Packed | State::Prefetched) {
         parts.sizing.note_streamed();

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! in:   faults ─▶ readahead ─▶ read ─▶ map        fetch: for hints and stall bounds
-//! out:  take ─▶ evict ─▶ write                    migration: between the devices
+//! out:  take ─▶ evict ─▶ place ─▶ write           migration: between the devices
 //! ```
 
 mod evict;
@@ -13,6 +13,7 @@ mod map;
 mod migration;
 mod packing;
 mod parts;
+mod place;
 mod read;
 mod readahead;
 mod round;
@@ -26,6 +27,7 @@ pub(crate) use fetch::{Recall, fetch_for_turn, fetch_needed};
 pub(crate) use journal::Journal;
 pub(crate) use migration::Migration;
 pub(crate) use parts::{Parts, Purpose};
+pub(crate) use place::review_returns;
 pub(crate) use read::finish_read;
 pub(crate) use readahead::ReadAhead;
 pub(crate) use round::Round;

@@ -14,9 +14,12 @@ use crate::memory::{Budget, Store};
 use crate::order::OrderScores;
 use crate::placement::{Goal, Placer};
 use crate::prefetch::Delivery;
-use crate::qos::Bounds;
+use crate::qos::{Allowance, Bounds};
 use crate::reclaim::Replacement;
 use crate::swap::{IoQueue, Request, WriteLimit};
+
+/// A thrifty placement leaves the disk this fraction of the budget, for each of its needs.
+const THRIFTY_FRACTION: usize = 256;
 
 /// Each part guards its own state, and none knows the steps.
 pub(crate) struct Parts {
@@ -28,6 +31,7 @@ pub(crate) struct Parts {
     pub accounts: Accounts,
     pub bounds: Bounds,
     pub forecaster: Forecaster,
+    pub allowance: Allowance,
     pub load: LoadControl,
     pub hints: Hints,
     pub order: OrderScores,
@@ -99,6 +103,36 @@ impl Parts {
         (self.forecaster).note_fault(stall, &self.store, self.budget.total(), process, distance);
     }
 
+    /// The pages that are on their way to the disk, or from it.
+    pub(super) fn queued_for_disk(&self, direction: Direction) -> usize {
+        let is_for_disk = |own: &&Request<Purpose>| {
+            own.direction == direction && self.store.swap().tier(own.first_slot) == Some(Tier::Disk)
+        };
+        let requests = self.io.requests().filter(is_for_disk);
+        requests.map(|own| own.frames.len()).sum()
+    }
+
+    /// Whether the disk has had such a request lately.
+    pub fn uses_disk(&self, direction: Direction) -> bool {
+        let lately = self.budget.total() / 2;
+        self.allowance.disk_was_used(direction, &self.store, lately)
+    }
+
+    /// Whether memory and the order of eviction should serve the disk.
+    pub fn favours_disk(&self) -> bool {
+        (self.uses_disk(Direction::Read) || self.uses_disk(Direction::Write))
+            && !self.placer.is_thrifty()
+    }
+
+    /// How many of the frames that would spare the disk seeks it may have. They are taken from the
+    /// programs, whose further faults are a cost that no account shows.
+    pub fn room_for_disk(&self, wanted: usize) -> usize {
+        match self.placer.is_thrifty() {
+            true => wanted.min(self.budget.total() / THRIFTY_FRACTION),
+            false => wanted,
+        }
+    }
+
     /// Starts a request, and counts it for the process of `page`.
     pub(super) fn submit(
         &mut self,
@@ -111,10 +145,17 @@ impl Parts {
             self.store.frames_mut().share(frame);
         }
         let counters = self.accounts.count(self.store.pages().process(page));
-        let traffic = match self.store.swap().tier(request.first_slot) {
-            Some(Tier::Disk) => &mut counters.disk,
-            _ => &mut counters.ssd,
+        let tier = self
+            .store
+            .swap()
+            .tier(request.first_slot)
+            .unwrap_or(Tier::Ssd);
+        let traffic = match tier {
+            Tier::Disk => &mut counters.disk,
+            Tier::Ssd => &mut counters.ssd,
         };
+        let (pages, clock) = (request.frames.len(), self.store.clock());
+        (self.allowance).note_request(tier, request.direction, pages, clock);
         let (requests, total) = match request.direction {
             Direction::Read => (&mut traffic.reads, &mut traffic.bytes_read),
             Direction::Write => (&mut traffic.writes, &mut traffic.bytes_written),

@@ -275,7 +275,7 @@ impl Reclaimer {
         // The limit leaves room for one batch, which has to hold for each take under way.
         if self.givers.values().all(|giver| giver.take.is_none()) {
             parts.budget.fit_batch(match parts.delivery {
-                Delivery::Streams => windows,
+                Delivery::Streams if !parts.favours_disk() => windows,
                 _ => parts.budget.total(),
             });
         }
@@ -306,7 +306,7 @@ impl Reclaimer {
         };
         let turn = self.turn_of(process).unwrap_or_else(|| {
             let turn = SEEKS_PER_TURN * parts.budget.pages_around_seek(&parts.store);
-            turn.min(mapped / LARGEST_FRACTION)
+            usize::from(parts.favours_disk()) * turn.min(mapped / LARGEST_FRACTION)
         });
         self.turn = Some((process, turn.saturating_sub(count)));
         let giver = &mut self.givers[process];

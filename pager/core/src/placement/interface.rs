@@ -3,8 +3,7 @@
 use super::tiers::{Goal, Stay, Tiers, Victim, Visitor};
 use crate::Nanos;
 use crate::ids::PageId;
-use crate::qos::Controller;
-use crate::stall::Reading;
+use crate::qos::{Controller, Means};
 
 /// How things stand for the process whose pages are being placed.
 pub(crate) struct Situation<'a> {
@@ -15,8 +14,15 @@ pub(crate) struct Situation<'a> {
     pub has_hints: bool,
     /// The moving average of the ticks that a page stays in memory.
     pub lifetime: f64,
-    /// The stall clock of the whole pool.
-    pub stall: Reading,
+    pub means: Means,
+    /// The SSD may not take all that it is given.
+    pub is_write_limited: bool,
+    /// The pages that the disk has yet to write.
+    pub disk_writes: usize,
+    /// It has reads to do, or has just had some.
+    pub disk_is_reading: bool,
+    /// Each victim stands for a pack.
+    pub holds_packs: bool,
     /// The most pages that can be on their way to the devices.
     pub write_room: usize,
     pub tiers: Tiers<'a>,
@@ -50,6 +56,12 @@ pub(crate) trait Placement: Send {
 
     /// Sets the targets of a sequence from one process. It may reorder the pages.
     fn place(&mut self, sequence: &mut [Victim], situation: &Situation<'_>) -> Locality;
+
+    /// Whether the disk has to do without memory for its queues, and gives up the pages that it
+    /// has read in vain.
+    fn is_thrifty(&self) -> bool {
+        false
+    }
 
     fn mobility(&self) -> Mobility {
         Mobility::InPlace

@@ -6,6 +6,7 @@ use crate::Nanos;
 use crate::average::MovingAverage;
 use crate::ids::PageId;
 use crate::memory::History;
+use crate::qos::Foresight;
 
 pub(crate) struct Placer {
     placement: Box<dyn Placement>,
@@ -17,6 +18,9 @@ pub(crate) struct Placer {
     plan_at: Option<Nanos>,
     /// The ticks that a page stays in memory.
     lifetime: MovingAverage,
+    /// The time that placing and forecasting have taken.
+    pub busy: Nanos,
+    pub foresight: Option<Box<dyn Foresight>>,
 }
 
 impl Placer {
@@ -32,6 +36,8 @@ impl Placer {
             mobility: Mobility::InPlace,
             plan_at: None,
             lifetime: MovingAverage::PAPER,
+            busy: 0,
+            foresight: None,
         };
         placer.follow();
         placer
@@ -48,6 +54,11 @@ impl Placer {
     #[inline]
     pub fn moves_pages(&self) -> bool {
         self.mobility != Mobility::InPlace
+    }
+
+    /// See [`Placement::is_thrifty`].
+    pub fn is_thrifty(&self) -> bool {
+        self.placement.is_thrifty()
     }
 
     pub fn keeps_homes(&self) -> bool {

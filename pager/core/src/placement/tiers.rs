@@ -4,6 +4,7 @@ use crate::Nanos;
 use crate::device::Tier;
 use crate::ids::{PageId, Slot, Tick};
 use crate::memory::{Budget, Pages, Store};
+use crate::qos::Quote;
 use crate::swap::Swap;
 
 /// After a search for pages to move has found none, this many are left out.
@@ -31,6 +32,8 @@ pub(crate) struct Victim {
     pub ordered: bool,
     /// Its copy is on a disk, among pages that it does not come back with.
     pub misplaced: bool,
+    /// What it would cost the disk.
+    pub quote: Quote,
     /// The tier that holds its bytes already.
     pub copy: Option<Tier>,
     /// Where to write it. A page without a copy starts with the SSD, and one with a copy with

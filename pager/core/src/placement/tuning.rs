@@ -9,6 +9,16 @@ pub struct Tuning {
     pub selection: Selection,
     /// For `hypro`.
     pub seed: u64,
+    /// For `hybrid`: the thousandths of its run time that the disk may cost a process.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk_allowance: Option<u32>,
+}
+
+impl Tuning {
+    /// [`disk_allowance`](Self::disk_allowance), or its default of 3%.
+    pub fn disk_allowance_thousandths(self) -> u32 {
+        self.disk_allowance.unwrap_or(30)
+    }
 }
 
 /// Where the bytes come from when a page that is in memory moves between devices.

@@ -57,9 +57,9 @@ impl Config {
     }
 
     /// `held` is how many packs there are.
-    pub(super) fn budget(&self, sizing: &Sizing, held: usize) -> Budget {
+    pub(super) fn budget(&self, sizing: &Sizing, held: usize, uses_disk: bool) -> Budget {
         let (total, readahead) = (self.budget_pages, self.readahead_pages as usize);
-        let with = |packs| Budget::new(total, packs, self.has(Tier::Disk), readahead);
+        let with = |packs| Budget::new(total, packs, uses_disk, readahead);
         match self.compression {
             Compression::Auto => with(held).with_room_for_packs(sizing.limit(total)),
             Compression::Pages(pages) => with(pages),

@@ -23,7 +23,7 @@ use crate::paging::{
 };
 use crate::placement::Placer;
 use crate::policy::PolicyKind;
-use crate::qos::Bounds;
+use crate::qos::{Allowance, Bounds, Foresight};
 use crate::swap::{IoQueue, Swap, WriteLimit};
 use crate::{Nanos, SECOND};
 pub use config::{Compression, Config};
@@ -41,6 +41,8 @@ pub struct Pool {
     reclaimer: Reclaimer,
     evictor: Evictor,
     migration: Migration,
+    /// The budget is divided for a disk.
+    uses_disk: bool,
     peak_resident: usize,
     peak_pinned: usize,
 }
@@ -53,9 +55,14 @@ fn assemble(config: &Config) -> (Parts, ReadAhead) {
     let shadow = (config.always_find_sequences).then(|| placement(PolicyKind::Hybrid));
     let has_both_tiers = config.has(Tier::Ssd) && config.has(Tier::Disk);
     let sizing = Sizing::new(config.budget_pages);
+    let store = Store::new(Swap::new(&config.devices));
     let parts = Parts {
-        store: Store::new(Swap::new(&config.devices)),
-        budget: config.budget(&sizing, 0),
+        allowance: Allowance::new(
+            f64::from(config.tuning.disk_allowance_thousandths()) / 1000.0,
+            &store,
+        ),
+        store,
+        budget: config.budget(&sizing, 0, false),
         sizing,
         io: IoQueue::default(),
         write_limit: WriteLimit::new(config.ssd_write_limit),
@@ -88,6 +95,7 @@ impl Pool {
             reclaimer: Reclaimer::default(),
             evictor: Evictor::default(),
             migration: Migration::new(config.tuning.migration),
+            uses_disk: false,
             peak_resident: 0,
             peak_pinned: 0,
             config,
@@ -107,7 +115,15 @@ impl Pool {
             store,
             ..
         } = &mut self.parts;
-        budget.resize(self.config.budget(sizing, store.packs().waiting()));
+        budget.resize(
+            self.config
+                .budget(sizing, store.packs().waiting(), self.uses_disk),
+        );
+    }
+
+    /// Lets `hybrid` know what it would otherwise forecast.
+    pub fn foresee(&mut self, foresight: Box<dyn Foresight>) {
+        self.parts.placer.foresight = Some(foresight);
     }
 
     pub fn set_ssd_write_limit(&mut self, now: Nanos, bytes_per_second: Option<u64>) {
@@ -204,6 +220,7 @@ impl Pool {
         paging::fetch_needed(parts, host, readahead);
         paging::fetch_for_turn(parts, host, readahead);
         self.evict(host);
+        self.follow_disk(host);
         self.migration
             .run(&mut self.parts, host, &mut self.reclaimer);
         self.release_frames(host);
@@ -244,6 +261,17 @@ impl Pool {
         }
         if is_swap_full && parts.round.is_starving() && idle == 0 && self.is_at_rest() {
             self.give_up_on_largest();
+        }
+    }
+
+    /// A disk that is left alone changes nothing: the pool then works as it would without one.
+    fn follow_disk(&mut self, host: &impl Host) {
+        paging::review_returns(&mut self.parts, host);
+        let uses_disk = self.parts.favours_disk();
+        if std::mem::replace(&mut self.uses_disk, uses_disk) != uses_disk {
+            let Parts { sizing, store, .. } = &self.parts;
+            let fitting = (self.config).budget(sizing, store.packs().waiting(), uses_disk);
+            self.parts.budget.limit_queues_as(&fitting);
         }
     }
 

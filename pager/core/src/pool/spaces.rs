@@ -15,6 +15,7 @@ impl Pool {
         parts.store.attach(process);
         parts.hints.attach(process);
         parts.order.attach(process);
+        parts.allowance.attach(now, process);
         parts.replacement.attach(process);
         parts.journal.attach(now, process, &parts.accounts);
         self.readahead.attach(process);
@@ -38,6 +39,7 @@ impl Pool {
         self.reclaimer.detach(process);
         let stall = parts.accounts.of(process).stall(now);
         parts.bounds.set(process, None, stall);
+        parts.allowance.detach(process);
         parts.load.detach(process);
         parts.hints.detach(process);
         parts.store.detach(process);

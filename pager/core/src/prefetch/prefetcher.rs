@@ -58,6 +58,8 @@ pub(crate) struct View<'a> {
     pub order: &'a OrderScores,
     /// The user's `--readahead`.
     pub readahead_pages: usize,
+    /// The disk may not be read twice for the same pages.
+    pub rescues: bool,
 }
 
 impl View<'_> {

@@ -19,6 +19,8 @@ const PERIOD: Nanos = 50_000_000;
 const REPAYMENT_SECONDS: f64 = 2.0;
 /// The aim lies this far under the bound, for the part of a fault that the pager cannot time.
 const MARGIN: f64 = 0.015;
+/// No more is saved than the bound allows in this many nanoseconds.
+const LONGEST_SLACK: f64 = 10e9;
 /// Periods at the end of its means, and still over, before a bound counts as unmet.
 const PATIENCE: u32 = 20;
 
@@ -38,6 +40,8 @@ pub(crate) struct Controller {
     disk_share: f64,
     allowed_out: Option<usize>,
     shift_ratio: f64,
+    /// When the bound was set, and when it was last looked at.
+    origin: Reading,
     last: Reading,
     disk_traffic: u64,
     /// Seconds stalled beyond the aim.
@@ -53,6 +57,7 @@ impl Controller {
             disk_share: 0.0,
             allowed_out: earlier.and_then(Self::allowed_out),
             shift_ratio: 1.0,
+            origin: now,
             last: now,
             disk_traffic: 0,
             excess: 0.0,
@@ -67,6 +72,22 @@ impl Controller {
     /// How much of its ordered pages may go to the disk. It starts on the SSD.
     pub fn disk_share(&self) -> f64 {
         self.disk_share
+    }
+
+    /// The nanoseconds for which it could stall now, and still be within its bound. There are none
+    /// while it needs other processes' memory for that.
+    pub fn slack(&self, now: Reading) -> f64 {
+        let elapsed = now.at.saturating_sub(self.origin.at) as f64;
+        let unused = (self.level() - now.ratio_since(self.origin)) * elapsed;
+        let slack = unused.min(LONGEST_SLACK * self.level()) / (1.0 - self.level());
+        match self.allowed_out {
+            Some(_) => slack.min(0.0),
+            None => slack,
+        }
+    }
+
+    fn level(&self) -> f64 {
+        (self.bound - MARGIN).max(self.bound * 0.8)
     }
 
     /// It loses no more pages while this many are unmapped, if others can pay instead.
@@ -99,7 +120,7 @@ impl Controller {
         let used_disk =
             std::mem::replace(&mut self.disk_traffic, seen.disk_traffic) != seen.disk_traffic;
 
-        let level = (self.bound - MARGIN).max(self.bound * 0.8);
+        let level = self.level();
         self.excess = (self.excess + (ratio - level) * seconds).clamp(-0.05, 4.0);
         let aim = (level - self.excess / REPAYMENT_SECONDS).clamp(level * 0.5, self.bound);
         self.shift_ratio += 0.25 * (ratio / self.bound.max(1e-3) - self.shift_ratio);

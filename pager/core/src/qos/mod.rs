@@ -1,6 +1,11 @@
-//! Stall bounds: which processes have one, and what that entitles them to.
+//! Stall bounds: which processes have one, and what that entitles them to. Also the [`Allowance`],
+//! which bounds the stalling that the disk adds.
 
+mod allowance;
 mod controller;
+mod foresight;
+mod ledger;
+mod quotes;
 
 use crate::Nanos;
 use crate::accounts::Accounts;
@@ -8,8 +13,11 @@ use crate::ids::ProcessId;
 use crate::memory::{Budget, Space, Store};
 use crate::process_map::ProcessMap;
 use crate::stall::Reading;
+pub(crate) use allowance::{Allowance, Means};
 pub(crate) use controller::Controller;
 use controller::Observation;
+pub use foresight::{Fate, Foresight};
+pub(crate) use quotes::Quote;
 
 pub(crate) struct Bounds {
     controllers: ProcessMap<Controller>,

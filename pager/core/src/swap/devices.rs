@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use super::health::Health;
 use super::meter::Meter;
 use super::slots::Slots;
+use super::stretches::Stretches;
 use crate::device::{DeviceSpec, Direction, Speed, Tier};
 use crate::host::{Host, Warning};
 use crate::ids::{PageId, Slot};
@@ -17,6 +18,7 @@ const PATIENCE: Nanos = 5 * SECOND;
 struct Device {
     tier: Tier,
     meter: Meter,
+    stretches: Stretches,
     health: Health,
     reported_full: bool,
     slots: Slots,
@@ -70,6 +72,7 @@ impl Swap {
         let device = |spec: &DeviceSpec| Device {
             tier: spec.tier,
             meter: Meter::new(spec.speed, spec.tier == Tier::Disk),
+            stretches: Stretches::default(),
             health: Health::default(),
             reported_full: false,
             slots: Slots::new(
@@ -117,12 +120,6 @@ impl Swap {
         self.working(tier).next().map(|device| &device.meter)
     }
 
-    /// Nanoseconds for each page of a stream that is striped over the tier.
-    pub fn cost(&self, tier: Tier, direction: Direction) -> f64 {
-        let rate = |device: &Device| device.meter.cost(direction).recip();
-        self.working(tier).map(rate).sum::<f64>().recip()
-    }
-
     /// How many pages the SSD could write and read back while the disk seeks, or 0 without both.
     pub fn ssd_pages_per_seek(&self) -> u64 {
         let devices = self.meter(Tier::Ssd).zip(self.meter(Tier::Disk));
@@ -130,13 +127,6 @@ impl Swap {
             disk.nominal().latency
                 / (ssd.nominal().write_per_page + ssd.nominal().read_per_page).max(1)
         })
-    }
-
-    /// A page that was read from the slot has been mapped, or dropped unused.
-    pub fn note_read_ahead(&mut self, slot: Slot, was_used: bool) {
-        if let Some(device) = self.devices.get_mut(slot.device()) {
-            device.meter.note_use(was_used);
-        }
     }
 
     /// How many more pages the tier can take.
@@ -246,6 +236,19 @@ impl Swap {
         if direction == Direction::Write {
             self.devices[device].health.begin_write();
         }
+    }
+
+    pub(super) fn note_served(&mut self, first: Slot, direction: Direction, pages: usize) {
+        let slots = first.index()..first.index() + narrow(pages);
+        self.devices[first.device()]
+            .stretches
+            .note(direction, slots);
+    }
+
+    /// The pages that the tier has read in stretches of 1 MiB or more.
+    pub fn read_in_long_stretches(&self, tier: Tier) -> usize {
+        let devices = self.devices.iter().filter(|own| own.tier == tier);
+        devices.map(|own| own.stretches.long_pages()).sum()
     }
 
     pub(super) fn end_request(

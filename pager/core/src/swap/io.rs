@@ -93,6 +93,7 @@ impl<T> IoQueue<T> {
     ) -> Request<T> {
         let (request, since) = self.in_flight.remove(&id).expect("a request ends once");
         let (device, pages) = (request.first_slot.device(), request.frames.len());
+        swap.note_served(request.first_slot, request.direction, pages);
         swap.end_request(host, device, request.direction, pages, since, succeeded);
         request
     }

@@ -15,13 +15,12 @@ pub(crate) struct Meter {
     costs: [TimePerPage; 2],
     /// It serves one request at a time, so that short ones take time from a stream too.
     seeks: bool,
-    /// The share of the pages read that were then used.
-    used: f64,
     in_flight: usize,
     /// Since when the device has worked on the request that ends next.
     busy_since: Nanos,
     /// No other request has overlapped the one in flight.
     alone: bool,
+    last_read_end: Nanos,
 }
 
 impl Meter {
@@ -32,10 +31,10 @@ impl Meter {
             latency: MovingAverage::PAPER,
             costs: costs.map(|nanos| TimePerPage::new(HORIZON_PAGES, nanos.max(1))),
             seeks,
-            used: 1.0,
             in_flight: 0,
             busy_since: 0,
             alone: false,
+            last_read_end: 0,
         }
     }
 
@@ -57,6 +56,9 @@ impl Meter {
         let service = now.saturating_sub(self.busy_since);
         self.busy_since = now;
         self.in_flight -= 1;
+        if direction == Direction::Read {
+            self.last_read_end = now;
+        }
         if pages >= BULK_PAGES || self.seeks {
             self.costs[direction as usize].add(service, pages);
         }
@@ -66,13 +68,9 @@ impl Meter {
         }
     }
 
-    pub fn note_use(&mut self, was_used: bool) {
-        self.used += (f64::from(was_used) - self.used) / f64::from(HORIZON_PAGES);
-    }
-
-    /// How many pages are read for each that is used.
-    pub fn amplification(&self) -> f64 {
-        self.used.max(0.1).recip()
+    /// The time since a read last ended.
+    pub fn since_read(&self, now: Nanos) -> Nanos {
+        now.saturating_sub(self.last_read_end)
     }
 
     /// Nanoseconds until a read begins to deliver.

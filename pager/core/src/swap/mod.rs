@@ -8,6 +8,7 @@ mod limit;
 mod members;
 mod meter;
 mod slots;
+mod stretches;
 
 pub(crate) use devices::Swap;
 pub(crate) use io::{IoQueue, Request};

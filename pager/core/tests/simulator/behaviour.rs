@@ -14,8 +14,13 @@ const PAGES: u64 = 10_000;
 const PASSES: u64 = 6;
 
 fn run(policy: PolicyKind, order: Order, writes: f64) -> Counters {
+    run_within(None, policy, order, writes)
+}
+
+fn run_within(bound: Option<f64>, policy: PolicyKind, order: Order, writes: f64) -> Counters {
     let mut world = World::new(1, config(policy, BUDGET, AMPLE, AMPLE), Trouble::default());
-    world.start(Program::new(PAGES, &[order], writes));
+    let process = world.start(Program::new(PAGES, &[order], writes));
+    world.pool.set_bound(0, process, bound);
     world.run(PASSES * PAGES);
     world.stats().counters
 }
@@ -36,7 +41,8 @@ fn hybrid_streams_any_repeated_order_and_shares_it_with_the_disk() {
         Order::Strided,
         Order::Shuffled,
     ] {
-        let counters = run(PolicyKind::Hybrid, order, 1.0);
+        // These devices are late now and then by more than the default allowance of so short a run.
+        let counters = run_within(Some(1.0), PolicyKind::Hybrid, order, 1.0);
         assert!(
             counters.share_kept_off_ssd() > 0.2,
             "{order:?}: {counters:?}"

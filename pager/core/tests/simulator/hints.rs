@@ -15,7 +15,9 @@ const PAGES: u64 = 10_000;
 const EVERYTHING: PageRange = PageNumber(0)..PageNumber(1 << 44);
 
 fn start(order: Order) -> (World, ProcessId) {
-    let config = config(PolicyKind::Hybrid, BUDGET, AMPLE, AMPLE);
+    let mut config = config(PolicyKind::Hybrid, BUDGET, AMPLE, AMPLE);
+    // A hint says which pages suit the disk, and the allowance how many it may have.
+    config.tuning.disk_allowance = Some(400);
     let mut world = World::new(1, config, Trouble::default());
     let process = world.start(Program::new(PAGES, &[order], 1.0));
     (world, process)
@@ -111,7 +113,7 @@ fn cold_pages_leave_before_older_ones() {
         let first = world.programs[&process].first_page();
         let [old, new] = [0, 1500].map(|at| PageNumber(first + at)..PageNumber(first + at + 1000));
         world.pool.hint(process, new.clone(), hint);
-        world.run(700);
+        world.run(900);
         [old, new].map(|range| mapped(&world, process, &range))
     };
     let ([old, new], [spared, cold]) = (remaining(Hint::Normal), remaining(Hint::Cold));

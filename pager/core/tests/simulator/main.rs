@@ -57,6 +57,7 @@ fn varied(seed: u64, config: Config) -> Config {
         prefetch: PrefetchKind::ALL.get((seed % 11) as usize).copied(),
         replacement: seed.is_multiple_of(5).then_some(ReplacementKind::Lru),
         tuning: Tuning {
+            disk_allowance: (!seed.is_multiple_of(3)).then_some(1000),
             migration: MigrationKind::ALL[usize::from(seed % 7 < 2)],
             selection: Selection::ALL[(seed / 100 % 5) as usize],
             seed,

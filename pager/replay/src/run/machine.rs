@@ -27,7 +27,7 @@ const DECOMPRESS_PAGE: Nanos = 6000;
 const TAKE_CALL: Nanos = 30_000;
 const TAKE_PAGE: Nanos = 500;
 
-/// The bytes of a page that is one repeated word. Every write gives a page a new, higher number.
+/// The bytes of a page that is one repeated word. Any other has the number of its last write.
 const FILLED: u64 = 0;
 /// The bytes of any pack. Its items are not kept, since a page's digest is its bytes here.
 const PACK: u64 = u64::MAX;
@@ -51,18 +51,20 @@ impl Page {
         self.0 & flag != 0
     }
 
-    /// `last_bytes` is the last number that any page was given.
-    fn touch(&mut self, access: Access, last_bytes: &mut u64) {
+    /// `reference` counts the touches so far, this one included.
+    fn touch(&mut self, access: Access, reference: u64) {
         let bytes = match access {
             Access::Fill => FILLED,
             Access::Read if self.is(Self::TOUCHED) => return,
-            Access::Read | Access::Write => {
-                *last_bytes += 1;
-                *last_bytes
-            }
+            Access::Read | Access::Write => reference,
         };
         self.0 = bytes | Self::MAPPED | Self::TOUCHED;
     }
+}
+
+/// The touch that gave a page the bytes with this digest.
+pub(super) fn reference_of(digest: Digest) -> usize {
+    usize::try_from(u128::from_be_bytes(digest.0)).unwrap_or(0)
 }
 
 /// Why a touch has to wait.
@@ -77,6 +79,8 @@ pub(super) struct Process {
     /// The touch that it is asleep on.
     pub awaited: Option<(PageNumber, Access)>,
     pub is_asleep: bool,
+    /// The number of its latest touch, among those of all processes.
+    pub reference: u64,
     /// Its own clock: when it has done all that it was given.
     pub ready_at: Nanos,
     taken: Vec<PageNumber>,
@@ -99,7 +103,6 @@ pub(super) struct Machine {
     pub first_touches: u64,
     pub latency: Latency,
     frames: Vec<u64>,
-    last_bytes: u64,
     /// The size of every compressed page, and the bytes of the one at hand.
     item_size: Option<usize>,
     item: u64,
@@ -148,7 +151,7 @@ impl Machine {
         } else if page.is(Page::PROTECTED) && (access != Access::Read || !page.is(Page::TOUCHED)) {
             Fault::Protected
         } else {
-            page.touch(access, &mut self.last_bytes);
+            page.touch(access, process.reference);
             return None;
         };
         (process.awaited, process.is_asleep) = (Some((number, access)), true);
@@ -228,7 +231,7 @@ impl Machine {
             assert_eq!(page.bytes(), bytes(&self.frames, pages), "wrong bytes");
             page.0 |= Page::MAPPED;
             if let Some((_, access)) = process.awaited.take_if(|(own, _)| own.0 == number) {
-                page.touch(access, &mut self.last_bytes);
+                page.touch(access, process.reference);
             }
         }
         Mapped {

@@ -1,6 +1,7 @@
 //! One trace under one setup.
 
 mod belady;
+mod knowing;
 mod lru;
 mod machine;
 mod paged;
@@ -15,6 +16,7 @@ use serde::Serialize;
 
 use crate::{Event, Policy, Setup};
 use belady::Belady;
+use knowing::Knowing;
 use lru::Lru;
 use paged::Paged;
 use reference::Reference;
@@ -58,6 +60,7 @@ pub struct Outcome {
 
 enum Engine {
     Paged(Box<Paged>),
+    Knowing(Box<Knowing>),
     Lru(Box<Reference<Lru>>),
     Belady(Box<Reference<Belady>>),
 }
@@ -70,7 +73,7 @@ pub struct Run {
 impl Run {
     pub fn new(setup: Setup) -> Result<Self, RunError> {
         let least = match setup.policy {
-            Policy::Core(_) => LEAST_CORE_BYTES,
+            Policy::Core(_) | Policy::Knowing => LEAST_CORE_BYTES,
             Policy::Lru | Policy::Belady => PAGE_SIZE as u64,
         };
         if setup.memory_bytes < least {
@@ -82,6 +85,7 @@ impl Run {
         }
         let engine = match setup.policy {
             Policy::Core(kind) => Engine::Paged(Box::new(Paged::new(&setup, kind))),
+            Policy::Knowing => Engine::Knowing(Box::new(Knowing::new(&setup))),
             Policy::Lru => Engine::Lru(Box::new(Reference::new(&setup))),
             Policy::Belady => Engine::Belady(Box::new(Reference::new(&setup))),
         };
@@ -91,6 +95,7 @@ impl Run {
     pub fn feed(&mut self, events: &[Event]) -> Result<(), RunError> {
         match &mut self.engine {
             Engine::Paged(paged) => return events.iter().try_for_each(|event| paged.feed(event)),
+            Engine::Knowing(knowing) => knowing.feed(events),
             Engine::Lru(lru) => events.iter().for_each(|event| lru.feed(event)),
             Engine::Belady(belady) => events.iter().for_each(|event| belady.feed(event)),
         }
@@ -100,6 +105,7 @@ impl Run {
     pub fn finish(self) -> Result<Outcome, RunError> {
         let outcome = match self.engine {
             Engine::Paged(paged) => paged.finish()?,
+            Engine::Knowing(knowing) => knowing.finish()?,
             Engine::Lru(lru) => lru.finish(),
             Engine::Belady(belady) => belady.finish(),
         };

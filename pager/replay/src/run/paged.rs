@@ -8,7 +8,7 @@
 
 use hybridswap_core::host::{Failure, Host};
 use hybridswap_core::ids::{PageNumber, PageRange, ProcessId};
-use hybridswap_core::policy::PolicyKind;
+use hybridswap_core::policy::{Foresight, PolicyKind};
 use hybridswap_core::stats::Stats;
 use hybridswap_core::{Hint, Nanos, Pool};
 
@@ -25,6 +25,7 @@ const ROUND: Nanos = 500;
 pub(super) struct Paged {
     policy: &'static str,
     memory_bytes: u64,
+    bound: Option<f64>,
     pool: Pool,
     machine: Machine,
     /// The pool's name for each of the trace's spaces.
@@ -44,12 +45,17 @@ impl Paged {
         Self {
             policy: policy.name(),
             memory_bytes: setup.memory_bytes,
+            bound: (setup.bound_thousandths).map(|own| f64::from(own) / 1000.0),
             machine: Machine::new(setup, &config.devices),
             pool: Pool::new(config),
             processes: Vec::new(),
             pool_due: None,
             references: 0,
         }
+    }
+
+    pub fn foresee(&mut self, foresight: Box<dyn Foresight>) {
+        self.pool.foresee(foresight);
     }
 
     pub fn feed(&mut self, event: &Event) -> Result<(), RunError> {
@@ -62,6 +68,7 @@ impl Paged {
             } => {
                 let (id, at) = self.compute(space, think)?;
                 self.references += 1;
+                self.machine.process(id).reference = self.references;
                 self.touch(at, id, PageNumber(page), access, false);
             }
             Event::Taken {
@@ -143,6 +150,7 @@ impl Paged {
     fn compute(&mut self, space: usize, think: Nanos) -> Result<(ProcessId, Nanos), RunError> {
         let id = *grown(&mut self.processes, space).get_or_insert_with(|| {
             let id = self.pool.attach(self.machine.now);
+            self.pool.set_bound(self.machine.now, id, self.bound);
             self.machine.process(id).ready_at = self.machine.now;
             id
         });

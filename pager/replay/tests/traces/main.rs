@@ -1,5 +1,6 @@
 //! Reads and replays traces through the crate's public interface.
 
+mod allowance;
 mod formats;
 mod fuzz;
 mod pins;

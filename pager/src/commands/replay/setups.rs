@@ -4,7 +4,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, value_parser};
 use hybridswap_core::PAGE_SIZE;
 use hybridswap_core::model::Profile;
-use hybridswap_protocol::{parse_part, parse_size};
+use hybridswap_protocol::{parse_bound, parse_part, parse_size};
 use hybridswap_replay::{Policy, Setup};
 
 use crate::commands::failure::Failure;
@@ -52,6 +52,11 @@ pub struct Choices {
     #[arg(value_parser = compressed_page_bytes, allow_negative_numbers = true)]
     compress_ratio: Option<usize>,
 
+    /// A stall bound for every process, such as 70%
+    #[arg(long, value_name = "BOUND")]
+    #[arg(value_parser = bound_thousandths, allow_hyphen_values = true)]
+    qos: Option<u32>,
+
     #[command(flatten)]
     tuning: TuningOptions,
 }
@@ -64,12 +69,17 @@ fn compressed_page_bytes(ratio: &str) -> Result<usize, &'static str> {
     }
 }
 
+#[expect(clippy::cast_possible_truncation, reason = "it is at most 1000")]
+fn bound_thousandths(text: &str) -> Result<u32, String> {
+    let bound = parse_bound(text).map_err(|error| error.to_string())?;
+    Ok((bound * 1000.0).round().max(1.0) as u32)
+}
+
 fn policies() -> impl TypedValueParser<Value = Vec<Policy>> {
-    let names = Policy::all().map(Policy::name).chain([ALL]);
-    PossibleValuesParser::new(names).map(|name| {
-        let is = |other: &str| name.eq_ignore_ascii_case(other);
-        let named = Policy::all().filter(|policy| is(ALL) || is(policy.name()));
-        named.collect::<Vec<_>>()
+    let names = Policy::all().chain([Policy::Knowing]).map(Policy::name);
+    PossibleValuesParser::new(names.chain([ALL])).map(|name| match Policy::try_from(name) {
+        Ok(policy) => vec![policy],
+        Err(_) => Policy::all().collect(),
     })
 }
 
@@ -102,8 +112,10 @@ impl Choices {
                 "these lists make {count} runs, and the limit is {MAX_RUNS}\n  shorten one of them"
             )));
         }
-        let needs_disk =
-            |policy: &Policy| matches!(policy, Policy::Core(kind) if kind.needs_disk());
+        let needs_disk = |policy: &Policy| match policy {
+            Policy::Core(kind) => kind.needs_disk(),
+            other => *other == Policy::Knowing,
+        };
         let base = Setup {
             has_disk: base.has_disk
                 || self.emulate.is_some()
@@ -113,6 +125,7 @@ impl Choices {
             readahead_pages: self.readahead.unwrap_or(base.readahead_pages),
             compress_bytes: self.compress.or(base.compress_bytes),
             compressed_page_bytes: self.compress_ratio.or(base.compressed_page_bytes),
+            bound_thousandths: self.qos.or(base.bound_thousandths),
             prefetch: self.tuning.prefetch.or(base.prefetch),
             replacement: self.tuning.replacement.or(base.replacement),
             tuning: self.tuning.over(base.tuning),

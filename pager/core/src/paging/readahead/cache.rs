@@ -3,7 +3,6 @@
 
 use super::table::StreamTable;
 use crate::device::Tier;
-use crate::hints::Pattern;
 use crate::host::Host;
 use crate::ids::{PageId, ProcessId, Tick};
 use crate::memory::{History, State, Store};
@@ -29,6 +28,7 @@ fn view(parts: &Parts, readahead_pages: usize) -> View<'_> {
         budget: &parts.budget,
         order: &parts.order,
         readahead_pages,
+        rescues: parts.placer.is_thrifty(),
     }
 }
 
@@ -195,16 +195,13 @@ fn rescue(store: &Store, ids: &[PageId]) {
 }
 
 fn drop_unused(parts: &mut Parts, id: PageId) {
-    // A hint is trusted, so what it wastes is not held against the device.
-    if parts.pattern(id) != Some(Pattern::Sequential) {
-        let slot = parts.store[id].slot();
-        parts.store.swap_mut().note_read_ahead(slot, false);
-    }
+    let is_dear = parts.placer.is_thrifty() && parts.store.tier(id) == Some(Tier::Disk);
     let page = &parts.store[id];
     page.set_stream(None);
     page.mark(History::WASTED, true);
     parts.replacement.on_overruled(page);
-    if page.was(History::RESCUED) {
+    if page.was(History::RESCUED) || is_dear {
+        page.mark(History::RESCUED, true);
         page.mark(History::ORDERED, false);
         page.mark(History::MISPLACED, true);
         parts.store.set_state(id, State::Inactive);

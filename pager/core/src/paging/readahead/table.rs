@@ -4,7 +4,7 @@ use std::ops::{Index, IndexMut};
 
 use super::detect::Streams;
 use super::stream::{FIRST_WINDOW, Step, Stream};
-use crate::device::Tier;
+use crate::device::{Direction, Tier};
 use crate::hints::Pattern;
 use crate::ids::{PageId, ProcessId};
 use crate::memory::{History, State, Store};
@@ -242,7 +242,10 @@ impl StreamTable {
             .flatten();
         let (enough, fault_pages) = match disk.map(Meter::pages_per_seek) {
             _ if stream.fresh => (EAGER_FRESH_WINDOW, FRESH_PAGES_PER_FAULT),
-            Some(pages) => (EAGER_DISK_SEEKS * pages, READ_PAGES_PER_FAULT),
+            Some(pages) => (
+                parts.room_for_disk(EAGER_DISK_SEEKS * pages),
+                READ_PAGES_PER_FAULT,
+            ),
             None => (EAGER_SSD_WINDOW, READ_PAGES_PER_FAULT),
         };
         let earned = self.processes[id.process].earned_window(id.index, enough, fault_pages);
@@ -283,8 +286,12 @@ impl StreamTable {
     /// Frames for these windows, for pages that turn out unneeded, and for reading around a seek.
     pub fn room_for(&self, parts: &Parts, windows: usize) -> usize {
         let (store, windows) = (&parts.store, windows.min(parts.budget.max_windows()));
-        let around_seek = match store.spaces().any(|(_, own)| own.out_on(Tier::Disk) > 0) {
-            true => 2 * parts.budget.pages_around_seek(store),
+        let reach = parts.budget.pages_around_seek(store);
+        let around_seek = match parts.uses_disk(Direction::Read) {
+            true if parts.allowance.missed_lately(store) => {
+                parts.room_for_disk(2 * reach).max(reach)
+            }
+            true => parts.room_for_disk(2 * reach),
             false => 0,
         };
         windows + windows / 8 + around_seek

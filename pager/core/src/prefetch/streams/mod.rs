@@ -52,7 +52,8 @@ impl Streams {
 fn run_on_disk(Miss { process, id, .. }: Miss, view: &View<'_>) -> Advice {
     let (store, page) = (view.store, &view.store[id]);
     let number = store.pages().number(id);
-    let rescue = page.was(History::WASTED) || !view.order.of(process).expects_order(number);
+    let rescue =
+        view.rescues || page.was(History::WASTED) || !view.order.of(process).expects_order(number);
     let reach = view.budget.pages_around_seek(store);
     let mut pages: Vec<_> = store.packed_with(id).collect();
     pages.extend(store.neighbours(process, page.slot(), 1, reach));
@@ -74,7 +75,8 @@ impl Prefetcher for Streams {
     fn on_miss(&mut self, miss: Miss, view: &View<'_>) -> Advice {
         if view.store.tier(miss.id) == Some(Tier::Ssd) {
             self.around_on_ssd(miss, view.store).into()
-        } else if !miss.starts_stream && view.store[miss.id].was(History::ORDERED) {
+        } else if view.rescues || (!miss.starts_stream && view.store[miss.id].was(History::ORDERED))
+        {
             run_on_disk(miss, view)
         } else {
             Advice::default()

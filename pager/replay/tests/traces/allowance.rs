@@ -1,0 +1,143 @@
+//! What a disk costs and saves under `hybrid`, against the same pool without one.
+
+use hybridswap_core::model::Profile;
+use hybridswap_core::policy::PrefetchKind;
+use hybridswap_core::stats::Stats;
+
+use super::*;
+
+const MEMORY_PAGES: u64 = 12_288;
+const PAGES: u64 = 24_000;
+
+fn writes(pages: impl IntoIterator<Item = u64>) -> Vec<Event> {
+    let pages = pages.into_iter();
+    pages.map(|page| touch(page, Access::Write)).collect()
+}
+
+fn passes(count: usize) -> Vec<Event> {
+    vec![writes(0..PAGES); count].concat()
+}
+
+/// The worst case for a disk: it has been trusted for as long as possible.
+fn passes_and_then_random() -> Vec<Event> {
+    let mut random = fastrand::Rng::with_seed(1);
+    [passes(4), writes((0..PAGES).map(|_| random.u64(..PAGES)))].concat()
+}
+
+fn on(profile: Profile, policy: &str) -> Setup {
+    Setup {
+        emulate: Some(profile),
+        prefetch: Some(PrefetchKind::Streams),
+        ..setup(policy, MEMORY_PAGES)
+    }
+}
+
+fn allowing(thousandths: u32, mut setup: Setup) -> Setup {
+    setup.tuning.disk_allowance = Some(thousandths);
+    setup
+}
+
+fn without_disk(profile: Profile, events: &[Event]) -> Stats {
+    let setup = Setup {
+        has_disk: false,
+        ..on(profile, "ssd-only")
+    };
+    replay(setup, events).stats
+}
+
+/// The share by which it is slower than the baseline, and the share of SSD writes that it saves.
+fn against(run: &Stats, baseline: &Stats) -> (f64, f64) {
+    let written = |stats: &Stats| stats.counters.ssd.bytes_written as f64;
+    (
+        run.elapsed_seconds / baseline.elapsed_seconds - 1.0,
+        1.0 - written(run) / written(baseline),
+    )
+}
+
+#[test]
+fn a_disk_that_is_left_alone_changes_nothing() {
+    let events = passes(2);
+    let baseline = without_disk(Profile::Sata, &events);
+    let unused = [
+        on(Profile::Sata, "ssd-only"),
+        allowing(0, on(Profile::Sata, "hybrid")),
+    ];
+    for setup in unused {
+        let run = replay(setup, &events).stats;
+        assert_eq!(run.counters, baseline.counters);
+        assert_eq!(run.elapsed_seconds, baseline.elapsed_seconds);
+    }
+}
+
+#[test]
+fn a_change_of_habit_costs_little_on_any_devices() {
+    let events = passes_and_then_random();
+    for profile in [Profile::Paper, Profile::Sata, Profile::Nvme] {
+        let run = replay(on(profile, "hybrid"), &events).stats;
+        let (slower, saved) = against(&run, &without_disk(profile, &events));
+        assert!(run.counters.disk.bytes_written > 0, "{profile}");
+        assert!(
+            slower < 0.05 && saved > -0.02,
+            "{profile}: {slower} {saved}"
+        );
+    }
+}
+
+#[test]
+fn beside_a_slow_ssd_the_disk_saves_writes_and_time() {
+    let events = passes(12);
+    let run = replay(on(Profile::Paper, "hybrid"), &events).stats;
+    let (slower, saved) = against(&run, &without_disk(Profile::Paper, &events));
+    assert!(slower < 0.03 && saved > 0.2, "{slower} {saved}");
+}
+
+#[test]
+fn a_wider_allowance_saves_more_and_is_kept() {
+    let events = passes(6);
+    let (baseline, mut least) = (without_disk(Profile::Sata, &events), 0.0);
+    for thousandths in [30, 200, 1000] {
+        let run = replay(allowing(thousandths, on(Profile::Sata, "hybrid")), &events).stats;
+        let (slower, saved) = against(&run, &baseline);
+        let most = 0.02 + 1.2 * f64::from(thousandths) / 1000.0;
+        assert!(
+            slower < most && saved > least,
+            "{thousandths}: {slower} {saved}"
+        );
+        least = saved;
+    }
+}
+
+#[test]
+fn the_account_agrees_with_the_time_that_is_lost() {
+    let events = passes(3);
+    let run = replay(on(Profile::Sata, "raid"), &events).stats;
+    let lost = run.elapsed_seconds - without_disk(Profile::Sata, &events).elapsed_seconds;
+    let ratio = run.disk_cost_seconds / lost;
+    assert!((0.8..1.2).contains(&ratio), "{ratio} of {lost} s");
+}
+
+#[test]
+fn pages_that_are_never_read_go_to_the_disk_if_that_is_known() {
+    // Twice the memory is written once and dropped, again and again.
+    let round = [
+        writes(0..PAGES),
+        vec![Event::Discard {
+            space: 0,
+            pages: 0..PAGES,
+        }],
+    ];
+    let mut events = vec![round.concat(); 3].concat();
+    for event in &mut events {
+        if let Event::Touch { think, .. } = event {
+            *think = 30_000;
+        }
+    }
+    let baseline = without_disk(Profile::Sata, &events);
+    let [ours, knowing] = ["hybrid", "knowing"]
+        .map(|policy| against(&replay(on(Profile::Sata, policy), &events).stats, &baseline));
+    assert!(knowing.0 <= 0.03 && knowing.1 > 0.9, "{knowing:?}");
+    assert!(
+        ours.0 <= 0.03 && (0.1..knowing.1).contains(&ours.1),
+        "{ours:?}"
+    );
+}
