@@ -44,6 +44,26 @@ fn every_policy_pages_the_command() {
 }
 
 #[test]
+fn the_page_draws_ssd_writes_against_time_as_the_allowance_widens() {
+    let line = format!("{TWO_POLICIES} --emulate nvme --allowances 100%,0 --html page");
+    let finished = shell(&format!("{line} -- pattern --size 24M && cat page"));
+    finished.assert_success();
+    for part in [
+        "\nhybrid 0% ",
+        ">hybrid 100%</text>",
+        "SSD writes against time",
+    ] {
+        assert!(finished.stdout.contains(part), "no {part:?} in {finished}");
+    }
+    shell(&format!("{TWO_POLICIES} --allowances 10% -- true"))
+        .assert_code(125)
+        .assert_says("needs a disk");
+    shell(&format!("{TWO_POLICIES} --allowances 10 -- true"))
+        .assert_code(125)
+        .assert_says("such as 10%");
+}
+
+#[test]
 fn several_budgets_are_measured_beside_a_native_run() {
     let line = "hybridswap compare --memory 64M,8M,16M";
     let finished = shell(&format!("{line} --json -- pattern --size 24M"));

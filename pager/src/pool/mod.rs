@@ -26,7 +26,7 @@ use server::Server;
 
 pub use budget::{Budget, Memory};
 pub use options::{PoolOptions, named};
-pub use tuning::TuningOptions;
+pub use tuning::{TuningOptions, parse_allowance};
 
 /// For the pager's code, its threads and its first frames.
 const LEAST_ADDRESS_SPACE: u64 = 64 << 20;

@@ -60,12 +60,12 @@ pub struct TuningOptions {
     /// How much the policy hybrid may slow a program down to spare the SSD [default: 3%]
     #[arg(long, env = "HYBRIDSWAP_DISK_ALLOWANCE", value_name = "PERCENT")]
     #[arg(value_parser = parse_allowance, allow_hyphen_values = true)]
-    disk_allowance: Option<u32>,
+    pub disk_allowance: Option<u32>,
 }
 
 /// In thousandths.
 #[expect(clippy::cast_possible_truncation, reason = "it is at most 1000")]
-fn parse_allowance(text: &str) -> Result<u32, &'static str> {
+pub fn parse_allowance(text: &str) -> Result<u32, &'static str> {
     let text = text.trim();
     match text
         .strip_suffix('%')

@@ -24,6 +24,9 @@ pub struct Run {
     /// As a shell would give it.
     pub status: u8,
     pub output: Output,
+    /// For a run that `--allowances` has added.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk_allowance_thousandths: Option<u32>,
     #[serde(flatten)]
     pub stats: Stats,
 }
@@ -117,7 +120,8 @@ impl Comparison {
 
     /// What tells a run from the others.
     pub fn name(&self, run: &Run) -> String {
-        let has_one_policy = (self.runs.iter()).all(|own| own.stats.policy == run.stats.policy);
+        let has_one_policy =
+            (self.runs.iter()).all(|own| full_name(own, false) == full_name(run, false));
         match self.native() {
             Some(_) if has_one_policy => size(run.stats.budget_bytes),
             native => full_name(run, native.is_some()),
@@ -194,11 +198,17 @@ fn median(mut runs: Vec<&Run>) -> &Run {
     runs[runs.len() / 2]
 }
 
+pub fn policy_name(policy: &str, allowance_thousandths: Option<u32>) -> String {
+    allowance_thousandths.map_or(policy.to_owned(), |own| {
+        format!("{policy} {}%", f64::from(own) / 10.0)
+    })
+}
+
 fn full_name(run: &Run, with_budget: bool) -> String {
-    let Stats { policy, .. } = &run.stats;
+    let policy = policy_name(&run.stats.policy, run.disk_allowance_thousandths);
     match with_budget && policy != NATIVE {
         true => format!("{policy} in {}", size(run.stats.budget_bytes)),
-        false => policy.clone(),
+        false => policy,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use hybridswap_protocol::text::{duration, size};
 
-use super::comparison::Run;
+use super::comparison::{Run, policy_name};
 use super::html::escape;
 
 /// The geometry, in the units of its `viewBox`.
@@ -31,14 +31,15 @@ pub fn render(runs: &[&Run], native: &Run) -> String {
         level = y(native),
         time = duration(native.seconds),
     );
-    let policies = runs.chunk_by(|a, b| a.stats.policy == b.stats.policy);
+    let name = |run: &Run| policy_name(&run.stats.policy, run.disk_allowance_thousandths);
+    let policies = runs.chunk_by(|a, b| name(a) == name(b));
     for (index, (runs, colour)) in policies.zip(COLOURS.iter().cycle()).enumerate() {
         let point = |run: &&Run| format!("{:.1},{:.1} ", x(run), y(run));
         shapes += &format!(
             r#"<polyline stroke="{colour}" points="{points}"/><circle cx="{WIDTH}" cy="{row}" r="5" fill="{colour}"/><text x="{WIDTH}" y="{row}" dx="-10" dy="4" text-anchor="end">{policy}</text>"#,
             points = runs.iter().map(point).collect::<String>(),
             row = 18 * index,
-            policy = escape(&runs[0].stats.policy),
+            policy = escape(&name(runs[0])),
         );
         for run in runs {
             let (x, y) = (x(run), y(run));

@@ -1,7 +1,7 @@
 //! A comparison as one page that needs no other file and runs no script.
 
 use super::comparison::{Comparison, FIGURES, Figure, Run};
-use super::curve;
+use super::{curve, wear};
 
 /// A plot's geometry, in the units of its `viewBox`.
 const PLOT_WIDTH: usize = 400;
@@ -24,7 +24,7 @@ pub fn render(comparison: &Comparison) -> String {
         .collect();
     let (heading, curve) = match comparison.native() {
         Some(native) => ("Budgets compared", curve::render(&runs, native)),
-        None => ("Swap policies compared", String::new()),
+        None => ("Swap policies compared", wear::render(&runs, name)),
     };
     format!(
         r#"<!DOCTYPE html>

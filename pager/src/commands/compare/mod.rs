@@ -6,6 +6,7 @@ mod html;
 mod input;
 mod table;
 mod trial;
+mod wear;
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -20,13 +21,14 @@ use hybridswap_protocol::text::{shown, size};
 
 use super::failure::{Failure, Outcome};
 use super::log::say;
-use crate::pool::{Budget, Memory, PoolOptions, named};
-use comparison::Comparison;
+use crate::pool::{Budget, Memory, PoolOptions, named, parse_allowance};
+use comparison::{Comparison, Run};
 use input::Input;
 use trial::Trial;
 
 /// The others' savings are counted against this one.
 const BASELINE: PolicyKind = PolicyKind::SsdOnly;
+const NAME_A_DISK: &str = "name one with --disk PATH, or model one with --emulate paper";
 
 /// Run a command under each policy or in several budgets, and show what each cost
 ///
@@ -42,6 +44,12 @@ pub struct Compare {
     #[arg(long, value_name = "NAMES", value_delimiter = ',', ignore_case = true)]
     #[arg(value_parser = named(PolicyKind::ALL, PolicyKind::name))]
     policies: Vec<PolicyKind>,
+
+    /// Also run hybrid with each of these as its --disk-allowance [default: 10%,30%,100% with
+    /// --html, a disk and no choice of policies]
+    #[arg(long, value_name = "PERCENTS", value_delimiter = ',')]
+    #[arg(value_parser = parse_allowance, allow_hyphen_values = true)]
+    allowances: Vec<u32>,
 
     /// Runs of each policy, in turns. The one with the median time is shown
     #[arg(long, value_name = "COUNT", default_value_t = 1)]
@@ -88,20 +96,28 @@ impl Compare {
             opened.map_err(|error| cannot_write(path, &error))?;
         }
         let input = Input::of_this_process()?;
-        let in_each = |&policy| budgets.iter().map(move |&budget| (policy, budget));
-        let setups: Vec<_> = policies.iter().flat_map(in_each).collect();
+        let is_all = self.policies.is_empty() && !policy_is_typed && !is_sweep;
+        let (contenders, tuning) = (self.contenders(&policies, is_all)?, self.options.tuning);
+        let in_each = |&own| budgets.iter().map(move |&budget| (own, budget));
+        let setups: Vec<_> = contenders.iter().flat_map(in_each).collect();
         let count = setups.len() * usize::from(self.repeats);
         let (mut runs, mut native_runs) = (Vec::new(), Vec::new());
-        for (&(policy, budget), number) in setups.iter().cycle().zip(1..=count) {
-            let mut name = policy.name().to_owned();
+        for (&((policy, allowance), budget), number) in setups.iter().cycle().zip(1..=count) {
+            let mut name = comparison::policy_name(policy.name(), allowance);
             if let Some(bytes) = budget.filter(|_| is_sweep) {
                 self.options.memory = Some(Memory::Bytes(bytes));
                 name += &format!(" in {}", size(bytes));
             }
             self.notice(&format!("run {number} of {count}: {name}"));
             self.options.policy = policy;
+            if contenders.len() > 1 {
+                self.options.tuning = wear::tuning_of(policy, allowance, tuning);
+            }
             let run = match trial::run(&self.run_arguments(), &input)? {
-                Trial::Ran(run) => *run,
+                Trial::Ran(run) => Run {
+                    disk_allowance_thousandths: allowance,
+                    ..*run
+                },
                 Trial::Refused { status } => return Ok(status),
             };
             // A budget that follows the free memory would differ from run to run.
@@ -121,10 +137,40 @@ impl Compare {
         }
     }
 
+    fn has_disk(&self) -> bool {
+        !self.options.disk.is_empty() || self.options.emulate.is_some()
+    }
+
+    /// The policies, and then `hybrid` with each further allowance.
+    fn contenders(
+        &self,
+        policies: &[PolicyKind],
+        is_all: bool,
+    ) -> Result<Vec<(PolicyKind, Option<u32>)>, Failure> {
+        let mut allowances = self.allowances.clone();
+        if !allowances.is_empty() && !self.has_disk() {
+            return Err(Failure::new(format!(
+                "--allowances needs a disk\n  {NAME_A_DISK}"
+            )));
+        } else if allowances.is_empty() && is_all && self.has_disk() && self.html.is_some() {
+            allowances.extend(wear::ALLOWANCES);
+        }
+        allowances.sort_unstable();
+        allowances.dedup();
+        let widened = allowances
+            .into_iter()
+            .map(|own| (PolicyKind::Hybrid, Some(own)));
+        Ok(policies
+            .iter()
+            .map(|&own| (own, None))
+            .chain(widened)
+            .collect())
+    }
+
     fn chosen_policies(&self, policy_is_typed: bool) -> Result<Vec<PolicyKind>, Failure> {
-        let has_disk = !self.options.disk.is_empty() || self.options.emulate.is_some();
+        let has_disk = self.has_disk();
         let can_run = |policy: &PolicyKind| has_disk || !policy.needs_disk();
-        let cure = "name one with --disk PATH, or model one with --emulate paper";
+        let cure = NAME_A_DISK;
         let mut wanted = self.policies.clone();
         if policy_is_typed {
             wanted.extend([BASELINE, self.options.policy]);

@@ -72,7 +72,7 @@ fn measure(mut command: Command, input: &Input) -> io::Result<Run> {
         seconds: start.elapsed().as_secs_f64(),
         status,
         output,
-        stats: Stats::default(),
+        ..Run::default()
     })
 }
 
