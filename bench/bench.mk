@@ -6,11 +6,13 @@ BENCH_KERNEL_PACKAGES := $(BENCH_QUICK_PACKAGES) default-jdk-headless git golang
 BENCH_PYTHON := $(dir $(BINARIES))bench-python
 BENCH_PYTHON_PACKAGES := duckdb==1.1.3 numpy==2.1.3 pandas==2.2.3
 
-.PHONY: bench bench-quick bench-placement bench-throughput bench-qos bench-kernel bench-publish \
+.PHONY: bench bench-paper bench-quick bench-placement bench-throughput bench-qos bench-kernel bench-publish \
 	bench-replay bench-wear bench-paper-quick bench-floor bench-needs bench-python bench-build
 
+# Hours at its full size. BENCH_FLAGS=--quick takes minutes.
 bench: bench-build
-	$(BENCH) paper $(BENCH_FLAGS)
+	@$(INSTALL) $(BENCH_QUICK_PACKAGES)
+	$(BENCH) disk $(BENCH_FLAGS)
 
 # BENCH_FLAGS="--only sqlite,sort --against '--compress 0'" compares two variants on two cases.
 bench-quick:
@@ -21,7 +23,7 @@ bench-quick:
 bench-paper-quick: bench-build
 	$(BENCH) paper --quick $(BENCH_FLAGS)
 
-bench-placement bench-throughput bench-qos: bench-%: bench-build
+bench-paper bench-placement bench-throughput bench-qos: bench-%: bench-build
 	$(BENCH) $* $(BENCH_FLAGS)
 
 # BENCH_FLAGS="--traces FOLDER" adds real block traces, and --publish refreshes the manual.

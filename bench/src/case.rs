@@ -30,6 +30,8 @@ pub enum Work {
     Real { name: String },
     /// One of the everyday jobs in `workloads/`.
     Job { name: String },
+    /// One of the paper's workloads or a job, with a percentage of its measure of size.
+    Scaled { work: Box<Work>, percent: u32 },
     /// `true`, whose time is all start-up.
     True,
     /// The storage crate's measurement of a profile's device models.
@@ -68,8 +70,14 @@ impl Work {
         }
     }
 
+    pub fn scaled(self, percent: u32) -> Self {
+        let work = Box::new(self);
+        Self::Scaled { work, percent }
+    }
+
     pub fn name(&self) -> &str {
         match self {
+            Self::Scaled { work, .. } => work.name(),
             Self::Pattern { name, .. }
             | Self::Job { name }
             | Self::Paper { name, .. }
@@ -82,6 +90,7 @@ impl Work {
     pub fn instances(&self) -> usize {
         match self {
             Self::Pattern { instances, .. } | Self::Paper { instances, .. } => *instances,
+            Self::Scaled { work, .. } => work.instances(),
             _ => 1,
         }
     }
@@ -121,7 +130,7 @@ pub enum Memory {
     PaperMegabytes(u64),
 }
 
-/// A stall bound on the first instance.
+/// A stall bound on the first instance. One on all of them is the option `--qos`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bound {
     pub percent: u32,
@@ -170,6 +179,11 @@ impl PoolSetup {
             ..Self::unemulated(memory)
         }
         .on(PAPER_PROFILE)
+    }
+
+    /// The baseline for every claim about the disk: it differs from `hybrid` in placement alone.
+    pub fn fair(policy: PolicyKind, memory: Memory) -> Self {
+        Self::emulated(policy, memory).with_option("--prefetch=streams")
     }
 
     pub fn on(self, profile: &str) -> Self {
@@ -270,6 +284,8 @@ pub enum Manager {
     Kernel(PoolSetup),
     /// No program: `fio` moves the bytes that this pool moved for the same work.
     Fio(PoolSetup),
+    /// No program: a recording of the work in this pool's budget is replayed under its options.
+    Replay(PoolSetup),
     /// In a cgroup, as a user would run it.
     Limited(Limit, Swapper),
 }
@@ -278,7 +294,7 @@ impl Manager {
     pub fn name(&self) -> &str {
         match self {
             Self::Native | Self::NativeAgain => "native",
-            Self::Pool(pool) => &pool.policy,
+            Self::Pool(pool) | Self::Replay(pool) => &pool.policy,
             Self::Kernel(_) | Self::Limited(_, Swapper::Kernel) => "kernel",
             Self::Limited(_, Swapper::Hybridswap(_)) => "hybridswap",
             Self::Fio(_) => "fio",
@@ -306,13 +322,18 @@ pub struct Case {
 impl Case {
     /// The case whose result this one is sized by or checked against.
     pub fn prerequisite(&self) -> Option<Self> {
-        let checks_itself = !matches!(self.work, Work::Paper { .. } | Work::Real { .. });
+        let checks_itself = !matches!(
+            self.work,
+            Work::Paper { .. } | Work::Real { .. } | Work::Scaled { .. }
+        );
         match &self.manager {
             Manager::Native | Manager::NativeAgain | Manager::Limited(Limit::Mebibytes(_), _) => {
                 None
             }
             Manager::Limited(Limit::PercentOfPeak(_, work), _) => Some(work.under(Manager::Native)),
-            Manager::Pool(_) => (!checks_itself).then(|| self.work.under(Manager::Native)),
+            Manager::Pool(_) | Manager::Replay(_) => {
+                (!checks_itself).then(|| self.work.under(Manager::Native))
+            }
             Manager::Kernel(pool) | Manager::Fio(pool) => Some(self.work.in_pool(pool.clone())),
         }
     }
@@ -332,9 +353,12 @@ impl fmt::Display for Case {
                 }
             };
         }
-        let Manager::Pool(pool) = &self.manager else {
+        let (Manager::Pool(pool) | Manager::Replay(pool)) = &self.manager else {
             return Ok(());
         };
+        if let Manager::Replay(_) = self.manager {
+            write!(f, ", replayed")?;
+        }
         for detail in pool
             .profile
             .iter()

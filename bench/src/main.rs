@@ -23,7 +23,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use experiments::{kernel, paper, placement, qos, throughput, wear};
+use experiments::{disk, kernel, paper, placement, qos, throughput, wear};
 use session::Options;
 
 /// Runs HybridSwap's experiments, and writes JSON, Markdown tables and SVG plots.
@@ -47,6 +47,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// What a disk saves and costs, against the same pool with the SSD alone
+    Disk(Options),
     /// How much of a rewrite `hybrid` sends to the disk, and its time against `ssd-only`
     Placement(Options),
     /// The data rate of a sequential rewrite against fio's, without emulation
@@ -77,6 +79,7 @@ enum Command {
 
 fn execute(Arguments { command, output }: Arguments) -> Result<ExitCode> {
     let (experiment, options) = match command {
+        Command::Disk(options) => (&disk::EXPERIMENT, options),
         Command::Placement(options) => (&placement::EXPERIMENT, options),
         Command::Throughput(options) => (&throughput::EXPERIMENT, options),
         Command::Qos(options) => (&qos::EXPERIMENT, options),

@@ -85,6 +85,11 @@ impl Measurement {
         100.0 * self.pool.counters.share_kept_off_ssd()
     }
 
+    /// Of the bytes that were read from the disk, those in stretches of 1 MiB or more.
+    pub fn sequential_percent(&self) -> f64 {
+        100.0 * self.pool.disk_sequential_bytes as f64 / self.pool.counters.disk.bytes_read as f64
+    }
+
     pub fn budget_mebibytes(&self) -> f64 {
         self.pool.budget_bytes as f64 / MEBIBYTE
     }

@@ -213,7 +213,7 @@ impl Session {
         let expected = match (self.results.latest(case), &case.manager) {
             (Some(earlier), _) => 1.25 * earlier.seconds + 2.0,
             (None, Manager::Native | Manager::NativeAgain | Manager::Fio(_)) => guess / 3.0,
-            (None, Manager::Pool(_) | Manager::Limited(..)) => guess,
+            (None, Manager::Pool(_) | Manager::Replay(_) | Manager::Limited(..)) => guess,
             (None, Manager::Kernel(_)) => guess * 2.0,
         };
         self.start.elapsed().as_secs_f64() + expected <= f64::from(limit)

@@ -1,5 +1,6 @@
 //! The experiments. Each section names its cases, and draws its findings from their results.
 
+pub mod disk;
 pub mod kernel;
 pub mod paper;
 pub mod placement;
@@ -32,7 +33,8 @@ pub struct Section {
     pub findings: fn(&Results) -> Findings,
 }
 
-pub const ALL: [Experiment; 6] = [
+pub const ALL: [Experiment; 7] = [
+    disk::EXPERIMENT,
     placement::EXPERIMENT,
     throughput::EXPERIMENT,
     qos::EXPERIMENT,
@@ -82,6 +84,7 @@ mod tests {
         run.pool.sequence_sizes = vec![1, 2, 3];
         run.pool.counters.ssd.bytes_written = 1 << 30;
         run.pool.counters.major_faults = 100;
+        run.pool.placement_seconds = 0.01;
         run
     }
 

@@ -48,13 +48,13 @@ const PATTERNS: [Pattern; 4] = [
         order: "random",
         passes: 2,
         least_disk_percent: None,
-        most_time: 1.15,
+        most_time: 1.05,
     },
     Pattern {
         order: "random",
         passes: 8,
         least_disk_percent: None,
-        most_time: 1.15,
+        most_time: 1.05,
     },
 ];
 
@@ -69,8 +69,7 @@ impl Pattern {
             self.order,
             self.passes(setup)
         );
-        Work::pattern(self.order, arguments)
-            .in_pool(PoolSetup::emulated(policy, Memory::Mebibytes(48)))
+        Work::pattern(self.order, arguments).in_pool(PoolSetup::fair(policy, Memory::Mebibytes(48)))
     }
 }
 
@@ -81,7 +80,7 @@ fn cases(setup: Setup) -> Vec<Case> {
 
 fn findings(results: &Results) -> Findings {
     let mut table = Table::new(
-        "128 MiB rewritten in a budget of 48 MiB.",
+        "128 MiB rewritten in a budget of 48 MiB, with `--prefetch streams` under both policies.",
         &[
             "order",
             "passes",

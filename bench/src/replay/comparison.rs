@@ -5,6 +5,8 @@ use hybridswap_core::policy::PolicyKind::{
     self, DiskOnly, Face, HotZone, HyPro, Hybrid, HybridPaper, Koltsidas, LazyCleaning, Mining,
     Raid, SsdOnly, Tac,
 };
+use hybridswap_core::policy::PrefetchKind;
+use hybridswap_replay::Setup;
 
 use super::claims::SMALL_SSD;
 use super::lab::{Lab, seconds};
@@ -34,14 +36,18 @@ pub fn all_policies(lab: &mut Lab) -> Result<Table> {
     header.extend(lab.workloads.iter().map(|workload| workload.name.clone()));
     header.push("choose it if".to_owned());
     let mut table = Table::new(
-        "Run time / SSD writes, as multiples of those of `ssd-only` with an ample SSD. Emulated.",
+        "Run time / SSD writes, as multiples of those of `ssd-only --prefetch streams` with an ample SSD. Emulated.",
         &header.iter().map(String::as_str).collect::<Vec<_>>(),
     );
     for (size, ssd) in [("ample", None), ("10%", SMALL_SSD)] {
         let mut rows =
             ADVICE.map(|(policy, _)| vec![label(format!("`{}`", policy.name())), label(size)]);
         for workload in lab.workloads.clone() {
-            let [baseline] = lab.outcomes(&workload, [workload.under(SsdOnly, None)])?;
+            let fair = Setup {
+                prefetch: Some(PrefetchKind::Streams),
+                ..workload.under(SsdOnly, None)
+            };
+            let [baseline] = lab.outcomes(&workload, [fair])?;
             let setups = ADVICE
                 .map(|(policy, _)| workload.under(policy, ssd.filter(|_| policy != DiskOnly)));
             for (row, run) in rows.iter_mut().zip(lab.outcomes(&workload, setups)?) {

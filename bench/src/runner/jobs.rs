@@ -25,15 +25,18 @@ pub struct PreparedJob {
 }
 
 impl PreparedJob {
-    pub fn new(name: &str, setup: Setup, cache: &Path) -> Result<Self> {
+    pub fn new(name: &str, setup: Setup, percent: u32, cache: &Path) -> Result<Self> {
         let job = Job::named(name).with_context(|| format!("{name} is not a job"))?;
         let mut version = XxHash3_64::new();
         (job, DATA_SOURCE).hash(&mut version);
-        let versions =
-            path::absolute(cache)?.join(format!("{name}-{}", setup.sized("full", "small")));
+        let form = match percent {
+            100 => setup.sized("full", "small").to_owned(),
+            _ => format!("{}-{percent}", setup.sized("full", "small")),
+        };
+        let versions = path::absolute(cache)?.join(format!("{name}-{form}"));
         let prepared = Self {
             job,
-            size: setup.sized(job.full_size, job.small_size),
+            size: setup.sized(job.full_size, job.small_size) / 100 * percent,
             folder: versions.join(format!("{:016x}", version.finish())),
         };
         if !prepared.folder.join(READY).exists() {

@@ -6,6 +6,7 @@ mod jobs;
 mod limited;
 mod pool;
 mod programs;
+mod replayed;
 mod supervise;
 mod swap_file;
 
@@ -132,6 +133,10 @@ impl Runner {
                 let budget = budget_bytes(pool.memory, work, native)?;
                 let options = self.pool_options(pool, budget);
                 pool::run(self.programs.launch(work)?, pool, &options, budget)?
+            }
+            (Manager::Replay(pool), work) => {
+                let budget = budget_bytes(pool.memory, work, native)?;
+                return replayed::run(&mut self.programs, work, pool, budget, self.scratch.path());
             }
             (Manager::Kernel(pool), work) => {
                 let limit = paged(pool)?.peak_bytes;

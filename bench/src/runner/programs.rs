@@ -14,6 +14,14 @@ use super::jobs::PreparedJob;
 use crate::case::Work;
 use crate::results::Setup;
 
+/// Under Debian's limits ImageMagick keeps large images in files, where no pool would see them.
+const ROOMY_IMAGEMAGICK: &str = r#"<policymap>
+  <policy domain="resource" name="memory" value="16GiB"/>
+  <policy domain="resource" name="map" value="16GiB"/>
+  <policy domain="resource" name="area" value="2GP"/>
+</policymap>
+"#;
+
 /// The commands of one run.
 pub struct Launch {
     pub work: Work,
@@ -48,7 +56,11 @@ impl Programs {
 
     pub fn launch(&mut self, work: &Work) -> Result<Launch> {
         let mut paper = None;
-        let commands = match work {
+        let (plain, percent) = match work {
+            Work::Scaled { work, percent } => (&**work, *percent),
+            _ => (work, 100),
+        };
+        let mut commands: Vec<Command> = match plain {
             Work::Pattern {
                 arguments,
                 instances,
@@ -64,16 +76,30 @@ impl Programs {
                 } else {
                     &self.cache
                 };
-                let workload = paper.insert(Workload::prepare(kind, self.setup.quick, folder)?);
+                let workload = paper.insert(Workload::scaled(
+                    kind,
+                    self.setup.quick,
+                    percent as usize,
+                    folder,
+                )?);
                 (0..*instances)
                     .map(|instance| workload.command(instance))
                     .collect()
             }
             Work::Real { name } => vec![self.real(name)?],
-            Work::Job { name } => vec![self.job(name)?.cold_command()?],
+            Work::Job { name } => {
+                vec![PreparedJob::new(name, self.setup, percent, &self.cache)?.cold_command()?]
+            }
+            Work::Scaled { .. } => bail!("{work} is scaled twice"),
             Work::True => vec![Command::new("true")],
             Work::DeviceModels => bail!("the device models are not a program"),
         };
+        if percent > 100 {
+            fs::write(self.scratch.join("policy.xml"), ROOMY_IMAGEMAGICK)?;
+            for command in &mut commands {
+                command.env("MAGICK_CONFIGURE_PATH", &self.scratch);
+            }
+        }
         Ok(Launch {
             work: work.clone(),
             commands,
@@ -82,7 +108,7 @@ impl Programs {
     }
 
     pub fn job(&self, name: &str) -> Result<PreparedJob> {
-        PreparedJob::new(name, self.setup, &self.cache)
+        PreparedJob::new(name, self.setup, 100, &self.cache)
     }
 
     fn real(&mut self, name: &str) -> Result<Command> {

@@ -15,7 +15,7 @@ use crate::measurement::{Instance, Measurement};
 use crate::{interrupt, machine};
 
 /// No case comes near this unless it hangs.
-const PATIENCE: Duration = Duration::from_secs(600);
+const PATIENCE: Duration = Duration::from_secs(3 * 3600);
 const LONGEST_PAUSE: Duration = Duration::from_millis(10);
 const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
 /// Even the shortest workload runs for much longer, and `true` is left in peace.

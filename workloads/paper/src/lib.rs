@@ -68,15 +68,23 @@ impl Kind {
 pub struct Workload {
     kind: Kind,
     quick: bool,
+    /// Of the number of sets, the width or the order.
+    percent: usize,
     folder: PathBuf,
 }
 
 impl Workload {
     /// Makes the inputs in `folder`, unless they are there. `quick` chooses the smallest size.
     pub fn prepare(kind: Kind, quick: bool, folder: &Path) -> io::Result<Self> {
+        Self::scaled(kind, quick, 100, folder)
+    }
+
+    /// The same, with this percentage of the sets, of the image's width or of the matrices' order.
+    pub fn scaled(kind: Kind, quick: bool, percent: usize, folder: &Path) -> io::Result<Self> {
         let workload = Self {
             kind,
             quick,
+            percent,
             folder: folder.to_owned(),
         };
         fs::create_dir_all(folder)?;
@@ -116,7 +124,7 @@ impl Workload {
     }
 
     fn sized(&self, full: usize, quick: usize) -> usize {
-        if self.quick { quick } else { full }
+        self.percent * if self.quick { quick } else { full } / 100
     }
 
     fn alglib(&self, work: &str, order: usize, seed: usize) -> Command {

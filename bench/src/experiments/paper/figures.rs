@@ -3,13 +3,13 @@
 use hybridswap_core::policy::PolicyKind::{self, Hybrid, HybridPaper, Raid};
 use hybridswap_paper_workloads::Kind;
 
-use super::pool;
-use crate::case::{Case, PoolSetup, Watch, Work};
+use super::{case, pool};
+use crate::case::{Case, Watch, Work};
 use crate::experiments::{Section, always, unless_quick};
 use crate::measurement::{DiskRequest, MEBIBYTE, Measurement};
 use crate::report::Target::AtMost;
-use crate::report::Unit::{Change, Count, Decimal, Percent};
-use crate::report::{Findings, Plot, Shape, Table, Values, label};
+use crate::report::Unit::{Count, Percent};
+use crate::report::{Findings, Plot, Shape, Table, label};
 use crate::results::Results;
 
 pub const ADDRESSES: Section = Section {
@@ -39,13 +39,8 @@ pub const OVERHEAD: Section = Section {
     name: "overhead",
     title: "The cost of history and sequences (figure 7)",
     repeats: 3,
-    by_default: unless_quick,
-    cases: |_| {
-        OVERHEAD_KINDS
-            .into_iter()
-            .flat_map(without_and_with)
-            .collect()
-    },
+    by_default: always,
+    cases: |_| Kind::ALL.map(|kind| case(kind, Hybrid)).into(),
     findings: overhead_findings,
 };
 
@@ -160,75 +155,28 @@ fn qos_findings(results: &Results) -> Findings {
     Findings::new([table], plots)
 }
 
-const OVERHEAD_KINDS: [Kind; 3] = [Kind::Image, Kind::Correlation, Kind::Inverse];
-
-fn without_and_with(kind: Kind) -> [Case; 2] {
-    let with: PoolSetup = pool(Raid).with_option("--always-find-sequences");
-    [pool(Raid), with].map(|pool| Work::paper(kind).in_pool(pool))
-}
-
 fn overhead_findings(results: &Results) -> Findings {
     let mut table = Table::new(
-        "`raid`, without and with `hybrid`'s placement of each sequence, which is worked out and ignored. The last \
-         column is the pager's added processor time as a share of the run, which varies less than the run's time.",
-        &[
-            "workload",
-            "without, s",
-            "with, s",
-            "change in time",
-            "target",
-            "added processor time",
-        ],
+        "The time that the pager counts while it prices pages and chooses their devices, under `hybrid`. \
+         Each page's time of access is kept under every policy, and is not in it.",
+        &["workload", "milliseconds", "share of the run", "target"],
     );
-    let seconds =
-        |kind, with: usize| results.values(&without_and_with(kind)[with], Measurement::seconds);
-    let change = |kind| {
-        seconds(kind, 1)
-            .over(&seconds(kind, 0))
-            .map(|ratio| 100.0 * (ratio - 1.0))
+    // Runs that were saved without the figure have a zero.
+    let counted = |run: &Measurement| match run.pool.placement_seconds {
+        0.0 => f64::NAN,
+        seconds => seconds,
     };
-    let added = |kind| {
-        let [without, with] = without_and_with(kind)
-            .map(|case| results.values(&case, |run| run.pool.pager_cpu_seconds));
-        with.combine(&without, |with, without| 100.0 * (with - without))
-            .over(&seconds(kind, 0))
-    };
-    for kind in OVERHEAD_KINDS {
+    for kind in Kind::ALL {
+        let case = case(kind, Hybrid);
+        let share = results.values(&case, |run| 100.0 * counted(run) / run.seconds);
         table.row([
             label(Work::paper(kind)),
-            seconds(kind, 0).cell(Decimal),
-            seconds(kind, 1).cell(Decimal),
-            change(kind).cell(Change),
-            label(""),
-            added(kind).cell(Change),
+            results
+                .values(&case, |run| 1000.0 * counted(run))
+                .cell(Count),
+            share.cell(Percent),
+            share.verdict(AtMost(1.0), Percent),
         ]);
     }
-    let (mean, mean_added) = (
-        Values::mean(OVERHEAD_KINDS.map(change)),
-        Values::mean(OVERHEAD_KINDS.map(added)),
-    );
-    let verdict = mean.verdict(AtMost(1.0), Change);
-    table.row([
-        label("mean"),
-        label(""),
-        label(""),
-        mean.cell(Change),
-        verdict,
-        mean_added.cell(Change),
-    ]);
-
-    let groups = OVERHEAD_KINDS.map(|kind| kind.name().to_owned()).into();
-    let mut plot = Plot::new(
-        "overhead",
-        "Figure 7: raid without and with sequences",
-        "seconds",
-        Shape::Bars(groups),
-    );
-    for (with, name) in ["without", "with"].into_iter().enumerate() {
-        plot.bars(
-            name,
-            OVERHEAD_KINDS.map(|kind| seconds(kind, with).median()),
-        );
-    }
-    Findings::new([table], [plot])
+    Findings::new([table], [])
 }

@@ -98,7 +98,7 @@ fn saved(results: &Results, kind: Kind, policy: PolicyKind) -> Values {
 
 fn savings(results: &Results) -> Table {
     let mut table = Table::new(
-        "Table II: SSD writes saved against `ssd-only`.",
+        "Table II: SSD writes saved against the paper's baseline, `ssd-only` with Linux's read-ahead.",
         &["workload", "the paper", "hybrid-paper", "hybrid", "target"],
     );
     let mut row =
@@ -133,7 +133,7 @@ fn savings(results: &Results) -> Table {
 
 fn speeds(results: &Results) -> Table {
     let mut table = Table::new(
-        "Table III: change in time against `ssd-only`. Below zero is faster.",
+        "Table III: change in time against the paper's baseline. Below zero is faster.",
         &["workload", "the paper", "hybrid-paper", "hybrid", "target"],
     );
     for Claim {

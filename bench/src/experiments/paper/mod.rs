@@ -1,4 +1,5 @@
-//! The evaluation of the HybridSwap paper (its section IV), and what it leaves open.
+//! The evaluation of the HybridSwap paper (its section IV), with the paper's own baselines, which
+//! read ahead as Linux does. [`super::disk`] has the fair one.
 
 mod beyond;
 mod devices;
@@ -18,7 +19,6 @@ pub const EXPERIMENT: Experiment = Experiment {
     sections: &[
         headline::SECTION,
         devices::SECTION,
-        beyond::UNTUNED,
         figures::OVERHEAD,
         figures::ADDRESSES,
         figures::QOS,
@@ -26,7 +26,6 @@ pub const EXPERIMENT: Experiment = Experiment {
         sweeps::MEMORY,
         sweeps::CONCURRENCY,
         beyond::READAHEAD,
-        beyond::TODAY,
     ],
     // These leave a little of 30 and of 3 minutes for the build.
     seconds: Some((28 * 60, 170)),
