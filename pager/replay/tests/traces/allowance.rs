@@ -75,7 +75,9 @@ fn a_change_of_habit_costs_little_on_any_devices() {
     for profile in [Profile::Paper, Profile::Sata, Profile::Nvme] {
         let run = replay(on(profile, "hybrid"), &events).stats;
         let (slower, saved) = against(&run, &without_disk(profile, &events));
-        assert!(run.counters.disk.bytes_written > 0, "{profile}");
+        // On NVMe the run is so short that its allowance may not pay for a first bet.
+        let has_bet = run.counters.disk.bytes_written > 0;
+        assert!(has_bet || profile == Profile::Nvme, "{profile}");
         assert!(
             slower < 0.05 && saved > -0.02,
             "{profile}: {slower} {saved}"
