@@ -23,6 +23,9 @@ const LIST_BYTES: u64 = 256 << 10;
 const FIRST_SEARCH_BYTES: u64 = 8 << 20;
 /// The programs count as growing for this long after a new peak.
 const GROWTH: Nanos = 200 * MILLISECOND;
+/// Growth by this much, and by this fraction, is looked at whatever the time.
+const LEAST_STEP_BYTES: u64 = 1 << 20;
+const STEP_FRACTION: u64 = 64;
 /// Walking page tables may take this fraction of the time.
 const WALKING_FRACTION: u64 = 100;
 
@@ -41,6 +44,8 @@ pub struct Survey {
     pub pool: Demand,
     growing_until: Nanos,
     next_walk: Nanos,
+    /// The least that the core has held since the last look.
+    low_water_bytes: u64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -127,8 +132,20 @@ impl Demand {
 }
 
 impl Pager {
+    /// A program that mostly stalls can come and go while the watch dozes, so growth is a reason
+    /// to look too.
+    pub(super) fn note_growth(&mut self, now: Nanos) {
+        let held = self.core.total_footprint();
+        let low = held.min(self.demand.low_water_bytes);
+        self.demand.low_water_bytes = low;
+        if held - low >= LEAST_STEP_BYTES.max(low / STEP_FRACTION) {
+            self.note_demand(now);
+        }
+    }
+
     /// Returns whether the programs are growing.
     pub(super) fn note_demand(&mut self, now: Nanos) -> bool {
+        self.demand.low_water_bytes = self.core.total_footprint();
         let mut sightings = self.sightings();
         if !self.watch.is_engaged() {
             self.count_shared_pages_once(now, &mut sightings);

@@ -171,6 +171,7 @@ impl Pager {
 
     /// Returns when to call again.
     pub(super) fn watch_programs(&mut self, now: Nanos) -> Option<Nanos> {
+        self.note_growth(now);
         if self.watch.next_look? > now {
             return self.watch.next_look;
         }

@@ -39,7 +39,7 @@ fn thrashing_is_told_but_not_of_a_healthy_or_a_quiet_job() -> Outcome {
     let quiet = Running::start(&mut quiet)?;
     // It has swapped, with a limit on writes and on swap that leave it room.
     let folder = scratch()?;
-    let run = Run::new("--memory 16M --ssd-write-limit 1G/s")?;
+    let run = Run::new("--memory 16M --ssd-write-limit 100G/s")?;
     let run = run.with("--ssd", sized(folder.path(), "128M"));
     let healthy = start_paused(run.wrap(&pattern("--size 32M --pause")))?;
     let (_run, loud) = thrasher("")?;

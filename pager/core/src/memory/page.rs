@@ -181,6 +181,11 @@ impl Census {
         self[State::Reading] + self[State::Prefetched]
     }
 
+    /// All but the absent ones.
+    pub fn total(&self) -> usize {
+        self.0.iter().sum()
+    }
+
     /// Pages that cost a fault to touch, first touches aside.
     pub fn unmapped(&self) -> usize {
         self.with_frames() + self[State::Packed] + self[State::Out]

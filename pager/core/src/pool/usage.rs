@@ -25,12 +25,16 @@ impl Pool {
         self.parts.store.resident()
     }
 
+    /// The bytes that all processes have anywhere.
+    pub fn total_footprint(&self) -> u64 {
+        bytes(self.parts.store.census().total())
+    }
+
     /// The bytes that a process has anywhere, and those of them that are only on a device. A page
     /// that several share counts for one.
     pub fn footprint(&self, process: ProcessId) -> (u64, u64) {
         let census = self.parts.store.space(process).census();
-        let pages = census.mapped() + census.unmapped() + census[State::Filled];
-        (bytes(pages), bytes(census[State::Out]))
+        (bytes(census.total()), bytes(census[State::Out]))
     }
 
     pub fn usage(&self, now: Nanos, process: ProcessId) -> Usage {
