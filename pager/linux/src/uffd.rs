@@ -21,7 +21,7 @@ use userfaultfd::RegisterMode;
 use hybridswap_shim::abi::PAGE;
 
 /// What `/proc/PID/fd` shows for one.
-pub(crate) const LINK_TARGET: &str = "anon_inode:[userfaultfd]";
+pub const LINK_TARGET: &str = "anon_inode:[userfaultfd]";
 /// The most messages that one read returns.
 pub const BATCH: usize = 64;
 

@@ -21,17 +21,23 @@ pub struct Target {
     pub title: String,
     /// What the command does, such as "attach".
     verb: &'static str,
+    process: PidFd,
 }
 
 impl Target {
     pub fn find(pid: u32, verb: &'static str) -> Result<Self, Failure> {
         let title = format!("{} (pid {pid})", printable(&process::name(pid)));
         match PidFd::open(pid) {
-            Ok(process) if !process.has_ended() => Ok(Self { pid, title, verb }),
+            Ok(process) if !process.has_ended() => Ok(Self {
+                pid,
+                title,
+                verb,
+                process,
+            }),
             Ok(_) | Err(Errno::ESRCH | Errno::EINVAL | Errno::ENOENT) => {
                 Err(Failure::new(format!(
                     "cannot {verb} {pid}: no process has that id\n  \
-                 give the id of a running process, not of a thread"
+                     give the id of a running process, not of a thread"
                 )))
             }
             Err(error) => Err(error.into()),
@@ -39,6 +45,10 @@ impl Target {
     }
 
     pub fn failure(&self, reason: impl std::fmt::Display) -> Failure {
+        let reason = match self.process.has_ended() {
+            true => "it has ended".to_owned(),
+            false => reason.to_string(),
+        };
         Failure::new(format!("cannot {} {}: {reason}", self.verb, self.title))
     }
 

@@ -57,12 +57,7 @@ impl Pager {
         enclosed: Option<OwnedFd>,
     ) -> Result<(), String> {
         let job = JobKey(key);
-        let proof = || {
-            let proof = Proof::accept(id, caller.uid, enclosed);
-            proof.ok_or(
-                "permission denied: you may not trace it\n  run this as its user, or as root",
-            )
-        };
+        let proof = || Proof::accept(id, caller.uid, enclosed);
         if matches!(wish, Wish::Trace | Wish::Attach) {
             let rights = self.check_rights(caller, self.roster.jobs.contains_key(&job));
             rights.map_err(|refusal| refusal.to_string())?;

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use hybridswap_linux::channel::Channel;
 use hybridswap_linux::maps::{self, Maps};
 use hybridswap_linux::ptrace::{Memory, Stop, Thread};
+use hybridswap_linux::uffd;
 use hybridswap_protocol::JobKey;
 use hybridswap_shim::abi::MESSAGE_BYTES;
 use hybridswap_shim::traps::{self, Following, Return};
@@ -37,14 +38,17 @@ pub struct Proof {
 
 impl Proof {
     /// Only one who may trace a process can open its memory.
-    pub fn accept(process: u32, user: u32, memory: Option<OwnedFd>) -> Option<Self> {
-        let memory = maps::from_own_proc(memory?, &format!("{process}/mem"))?;
+    pub fn accept(process: u32, user: u32, memory: Option<OwnedFd>) -> Result<Self, String> {
+        let memory = memory.and_then(|file| maps::from_own_proc(file, &format!("{process}/mem")));
+        let memory = memory.ok_or(
+            "the pool cannot tell that you may trace it\n  run this where its pager runs, with the same /proc",
+        )?;
         let proof = Self {
             process,
             user,
             memory,
         };
-        proof.check().is_ok().then_some(proof)
+        proof.check().map(|()| proof)
     }
 
     /// The process may since have executed a program that is closed to the asker.
@@ -55,7 +59,9 @@ impl Proof {
         let is_own = users.is_some_and(|users| users.split_whitespace().all(|user| user == own));
         match is_same && (is_own || self.user == 0) {
             true => Ok(()),
-            false => Err("it has just executed another program\n  try again".to_owned()),
+            false => Err(
+                "it is ending, or has just changed its program or its user\n  try again".to_owned(),
+            ),
         }
     }
 }
@@ -82,7 +88,15 @@ fn check_suitability(process: u32) -> Result<(), String> {
     };
     let mappings = Maps::open(process).and_then(|maps| maps.mappings());
     let namespace = |name| fs::read_link(format!("/proc/{process}/ns/{name}")).ok();
-    Err(if mappings.is_ok_and(|all| all.iter().any(|it| it.is_registered)) {
+    let is_paged = mappings.is_ok_and(|all| all.iter().any(|it| it.is_registered));
+    // Pagers have these too, and two that paged each other would wait for ever.
+    let descriptors = fs::read_dir(format!("/proc/{process}/fd"))
+        .into_iter()
+        .flatten();
+    let mut targets = descriptors
+        .flatten()
+        .flat_map(|it| fs::read_link(it.path()));
+    Err(if is_paged || targets.any(|it| it.as_os_str() == uffd::LINK_TARGET) {
         "it is in a pool already, or has a userfaultfd of its own\n  qosctl status lists the pools"
     } else if super::threads_of(process).any(is_confined) {
         "it has a seccomp filter that the pager lacks, and that might kill it for joining\n  \

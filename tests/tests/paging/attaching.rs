@@ -232,6 +232,10 @@ fn a_named_pool_takes_a_process_and_lets_a_job_go() -> Outcome {
     finish(attaching)?.assert_success();
     let job = start_paused(pool.wrap(&pattern("--size 24M --pause")))?;
     let listed = pool.await_status("both were in", |stats| stats.processes.len() == 2)?;
+    assert_refused(
+        hybridswap("attach", pool.pager.pid()),
+        "userfaultfd of its own",
+    )?;
     for process in listed.processes {
         let pid = Pid::from_raw(process.pid.cast_signed());
         assert_refused(hybridswap("attach --memory 8M", pid), "in a pool already")?;

@@ -108,7 +108,7 @@ mod in_half_their_peak {
     #[ignore = "make test-long runs it"]
     fn go_build_of_a_large_package() -> Outcome {
         let folder = scratch()?;
-        let build = go("build -a -o built cmd/compile/internal/ssa", folder.path());
+        let build = go("build -a -o built net/http", folder.path());
         let script = r#"rm -rf cache; "$@" && cksum built"#;
         runs_in_half_its_peak(|| wrap(&[&"sh", &"-c", &script, &"sh"], &build))
     }
@@ -117,11 +117,11 @@ mod in_half_their_peak {
 #[test]
 fn go_builds_a_program_that_then_runs() -> Outcome {
     let folder = scratch()?;
-    let run = Run::new("--memory 32M")?;
+    let run = Run::new("--memory 20M")?;
     let (finished, stats) = run.succeed(&build_baskets(folder.path()))?;
     assert_quiet(&finished);
     assert!(stats.counters.evicted_bytes >= 8 * MIB, "{stats:#?}");
-    let mut baskets = command(folder.path().join("baskets"), "80000");
+    let mut baskets = command(folder.path().join("baskets"), "50000");
     let (finished, stats) = run.succeed(&baskets)?;
     assert_eq!(finished.stdout.trim(), run_tool(&mut baskets)?);
     assert!(stats.counters.evicted_bytes >= 8 * MIB, "{stats:#?}");
@@ -218,34 +218,25 @@ fn state_of(pid: Pid) -> String {
     line.unwrap_or_default().to_owned()
 }
 
-/// The processes that `run` has started with this as one of their first two arguments.
-fn find(running: &Running, word: &str) -> Pid {
-    let has_word = |&pid: &Pid| process::arguments(pid).iter().take(2).any(|it| it == word);
-    let all = process::descendants(running.pid()).into_iter();
-    let found = all
-        .filter(|&pid| !process::is_agent(pid))
-        .filter(has_word)
-        .min();
-    found.expect("it still runs")
-}
-
 #[test]
 fn signals_stop_continue_and_end_a_traced_program() -> Outcome {
     let mut shell = command("busybox", "sh -c");
-    shell.arg("trap 'exit 7' USR1; echo ready >&2; while :; do echo; usleep 1000; done");
+    shell.arg("trap 'exit 7' USR1; echo $$ ready >&2; while :; do echo; usleep 1000; done");
     let run = Run::new("--memory 8M")?;
     let running = start_until(run.wrap(&shell), "ready")?;
-    let program = find(&running, "sh");
+    let said = running.stderr();
+    let id = said
+        .lines()
+        .find_map(|line| line.strip_suffix(" ready")?.parse().ok());
+    let program = Pid::from_raw(id.expect("it has said its id"));
     kill(program, Signal::SIGSTOP)?;
     assert!(wait_until(SOON, || state_of(program).contains("stop")));
     // One line may still have been on its way.
     let lines = running.stdout().len() + 1;
-    assert!(!wait_until(Duration::from_millis(200), || running
-        .stdout()
-        .len()
-        > lines));
+    let goes_on = || running.stdout().len() > lines;
+    assert!(!wait_until(Duration::from_millis(200), goes_on));
     kill(program, Signal::SIGCONT)?;
-    assert!(wait_until(SOON, || running.stdout().len() > lines));
+    assert!(wait_until(SOON, goes_on));
     running.signal(Signal::SIGUSR1);
     running.wait(SOON)?.assert_code(7);
     Ok(())

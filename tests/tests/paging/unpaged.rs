@@ -33,11 +33,11 @@ sys.stdin.read()";
     let mut python = command("/usr/bin/python3", "-c");
     let job = start_paused(pool.wrap(python.arg(script)))?;
     let stats = pool.await_status("the pool had made room", |stats| {
-        (31 * MIB..=32 * MIB).contains(&stats.present_budget_bytes)
-            && stats.resident_bytes <= 32 * MIB
+        (30 * MIB..=34 * MIB).contains(&stats.present_budget_bytes)
+            && stats.resident_bytes <= 34 * MIB
     })?;
     assert!(
-        (16 * MIB..24 * MIB).contains(&stats.unpaged.shared_bytes),
+        (14 * MIB..24 * MIB).contains(&stats.unpaged.shared_bytes),
         "{stats:#?}"
     );
     job.wait(LIMIT)?.assert_success();

@@ -14,9 +14,10 @@ use super::text::{Lossy, Strings, Text, value_of};
 use super::traced::Untraced;
 use super::{glibc, pins, pool, traced};
 use crate::abi::Call;
-use crate::executable::{self, Kind};
+use crate::executable::{self, Kind, TRACE_VARIABLE, VALGRIND_VARIABLE};
 
 pub const AT_EMPTY_PATH: usize = 0x1000;
+const UNDER_FATAL_FILTER: &str = "under a seccomp filter that would kill it for joining";
 
 /// # Safety
 /// As for `execve` or `execveat`, whichever `number` names.
@@ -141,8 +142,7 @@ fn prospect(folder: usize, path: usize, environment: Strings) -> Prospect {
         prospect
     };
     if spawn::is_fatal() {
-        let reason = "under a seccomp filter that would kill it for joining";
-        return warn(reason, Prospect::Shimless);
+        return warn(UNDER_FATAL_FILTER, Prospect::Shimless);
     } else if file.mode & 0o4000 != 0 && file.owner as usize != sys::user() {
         return warn("set-uid", Prospect::Unpaged);
     } else if file.mode & 0o2000 != 0 && file.group as usize != sys::group() {
@@ -154,23 +154,14 @@ fn prospect(folder: usize, path: usize, environment: Strings) -> Prospect {
     };
     let shim = glibc::shim_path().as_ptr().expose_provenance();
     let sees_shim = sys::file_status(AT_FDCWD, shim, 0).err() != Some(Errno::NOENT);
+    let is_valgrind = environment.variable(VALGRIND_VARIABLE).is_some();
+    let wish = environment.variable(TRACE_VARIABLE);
     match kind {
         Kind::Ordinary if sees_shim => Prospect::Paged,
         Kind::Foreign => warn("built for another architecture", Prospect::Shimless),
-        _ if environment
-            .variable(executable::VALGRIND_VARIABLE)
-            .is_some() =>
-        {
-            Prospect::Unpaged
-        }
-        _ if ask_for_tracer(
-            shown,
-            kind,
-            environment.variable(executable::TRACE_VARIABLE),
-        ) =>
-        {
-            Prospect::Paged
-        }
+        _ if is_valgrind => Prospect::Unpaged,
+        _ if traced::is_fatal() => warn(UNDER_FATAL_FILTER, Prospect::Shimless),
+        _ if ask_for_tracer(shown, kind, wish) => Prospect::Paged,
         Kind::Go if sees_shim => Prospect::Paged,
         Kind::Static => Prospect::Unpaged,
         _ => Prospect::Shimless,
@@ -180,7 +171,7 @@ fn prospect(folder: usize, path: usize, environment: Strings) -> Prospect {
 /// Warns if that fails, or if the user's `wish` is against it.
 pub fn ask_for_tracer(name: &[u8], kind: Kind, wish: Option<&[u8]>) -> bool {
     let why = match wish {
-        Some(b"0") => Untraced::because(format_args!("{} is 0", executable::TRACE_VARIABLE)),
+        Some(b"0") => Untraced::because(format_args!("{} is 0", TRACE_VARIABLE)),
         _ => match traced::ask() {
             Ok(()) => return true,
             Err(why) => why,

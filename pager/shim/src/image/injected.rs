@@ -56,7 +56,7 @@ unsafe fn serve(number: usize, arguments: [usize; 6], sequences: usize) -> Answe
             pins::pin_robust_mutexes();
             Notice::read().free_this_thread();
             let adopted = spawn::adopted().map_or(0, |agent| agent + 1);
-            return (Return::Execute, adopted, spawn::is_fatal().into());
+            return (Return::Execute, adopted, traced::is_fatal().into());
         }
         // SAFETY: it is the program's own call.
         nr::FORK | nr::CLONE | nr::CLONE3 => return unsafe { clone(number, arguments, sequences) },

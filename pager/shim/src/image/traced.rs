@@ -3,15 +3,18 @@
 use core::fmt;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::filters::{Instruction, Program, SET_MODE_FILTER};
+use super::filters::{self, Instruction, Program, SET_MODE_FILTER};
 use super::socket::Socket;
 use super::sys::{self, Errno, INT, MADV_DONTNEED, Result, nr};
 use super::text::{Lossy, Text};
-use super::{arch, pool};
-use crate::abi::Verdict;
+use super::{arch, pool, spawn};
+use crate::abi::{PAGE, Verdict};
 use crate::petition::{Petition, Wish};
 use crate::traps::{self, FILTER_DATA, MARK, RULES, Return, When};
 
+const PR_SET_NO_NEW_PRIVS: usize = 38;
+/// Otherwise some kernels slow the program down, as if it had asked for a sandbox.
+const FLAG_SPEC_ALLOW: usize = 4;
 const CLONE_NEWUSER: usize = 0x1000_0000;
 const CLONE_NEWNET: usize = 0x4000_0000;
 
@@ -116,9 +119,6 @@ fn write_filter(filter: &mut [Instruction; MOST_INSTRUCTIONS]) -> usize {
 
 /// For a process of one thread, which is traced.
 pub fn install_filter() -> Result {
-    const PR_SET_NO_NEW_PRIVS: usize = 38;
-    /// Otherwise some kernels slow the program down, as if it had asked for a sandbox.
-    const FLAG_SPEC_ALLOW: usize = 4;
     let mut filter = [Instruction::ALLOW; _];
     let length = write_filter(&mut filter);
     let program = Program::of(&filter[..length]);
@@ -131,6 +131,27 @@ pub fn install_filter() -> Result {
         _ => Err(error),
     });
     result.inspect(|_| HAS_FILTER.store(true, Relaxed))
+}
+
+/// Whether a filter that the next program inherits would kill it for the calls by which the tracer
+/// puts the shim in, or for those that follow.
+pub fn is_fatal() -> bool {
+    const PRIVATE: usize = sys::MAP_PRIVATE | sys::MAP_ANONYMOUS;
+    const PR_GET_TID_ADDRESS: usize = 40;
+    let calls = [
+        (
+            nr::MMAP,
+            [0, PAGE, sys::PROT_READ | sys::PROT_EXEC, PRIVATE],
+        ),
+        (nr::MPROTECT, [0, PAGE, sys::READ_WRITE, 0]),
+        (nr::PRCTL, [PR_GET_TID_ADDRESS, 0, 0, 0]),
+        (nr::PRCTL, [PR_SET_NO_NEW_PRIVS, 1, 0, 0]),
+        (nr::SECCOMP, [SET_MODE_FILTER, FLAG_SPEC_ALLOW, 0, 0]),
+        (nr::GET_ROBUST_LIST, [0; 4]),
+        (nr::SOCKETPAIR, [1, 0, 0, 0]),
+    ];
+    let kills = |(number, arguments)| filters::kill_for(number, &sys::pad(arguments));
+    spawn::is_fatal() || calls.into_iter().any(kills)
 }
 
 /// Why the pool does not trace a thread.

@@ -129,6 +129,12 @@ fn filter_kills_for_joining() {
         panic!("{}", Command::new("/bin/true").exec());
     })
     .expect_success();
+    // Only a static program would make this call to join.
+    Child::fork(|| {
+        Filter::default().kill_for(libc::SYS_seccomp).install();
+        panic!("{}", Command::new("/sbin/ldconfig").arg("--version").exec());
+    })
+    .expect_success();
 }
 
 /// It shares its parent's memory, but not its filters.
