@@ -31,8 +31,10 @@ const CERTAIN_WORK: f64 = 0.95;
 const REMEMBERED_READS: f64 = 16384.0;
 const PRIOR_SEEKS: f64 = 4.0;
 const LEAST_EXPOSURE: f64 = 0.1;
-/// Taking pages off the disk in any order costs about this many times their transfer.
-const RESCUE_TRANSFERS: f64 = 1.5;
+/// Taking pages off the disk in any order costs their transfer, and a seek for this many.
+const RESCUED_PER_SEEK: f64 = 64.0;
+/// Even where pages have died unread, this share of them may have to be taken off it.
+const LEAST_SURVIVAL: f64 = 0.25;
 /// Pages are taken to be read until more than this many have not been.
 const PRIOR_SURVIVORS: usize = 2048;
 /// Even the smallest bet costs a few seeks.
@@ -273,8 +275,12 @@ impl Allowance {
         for (id, own) in debtors {
             let pages = store.space(id).out_on(Tier::Disk) + usize::from(id == process) * writing;
             let stake = own.stake.get().unwrap_or(0.0);
-            owed += pages as f64 * stake * own.exposure(disk) * own.survival(store.space(id));
-            at_worst += pages as f64 * stake.min(disk.read_per_page as f64) * RESCUE_TRANSFERS;
+            let survival = own.survival(store.space(id));
+            owed += pages as f64 * stake * own.exposure(disk) * survival;
+            // The pages of a pack share a slot, and so stake less than a transfer each.
+            let slots = pages as f64 * (stake / disk.read_per_page.max(1) as f64).min(1.0);
+            let rescue = Quote::in_stretches(RESCUED_PER_SEEK, 1.0, disk).read;
+            at_worst += slots * rescue * survival.max(LEAST_SURVIVAL);
         }
         let account = &mut self.accounts[process];
         let ran = now.saturating_sub(std::mem::replace(&mut account.earned_until, now)) as f64;
