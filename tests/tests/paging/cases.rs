@@ -88,6 +88,7 @@ cases![
     signals_stay_with_the_program,
     no_stray_children,
     processors_are_inherited,
+    processors_of_several_threads_stay,
     processors_survive_an_early_exec,
     chosen_processors_stay,
     futex,

@@ -63,7 +63,8 @@ fn assert_pages_were_out(tally: &str) {
     }
 }
 
-fn differences(seeds: Range<u64>, pool: &str) -> Outcome<Vec<String>> {
+/// Also returns the paged run's tally of its steps.
+fn differences(seeds: Range<u64>, pool: &str) -> Outcome<(Vec<String>, String)> {
     let program = |more| command(built("differential"), &format!("{seeds:?} {KNOWN} {more}"));
     let native = finish(program("--native"))?;
     native.assert_success();
@@ -80,8 +81,7 @@ fn differences(seeds: Range<u64>, pool: &str) -> Outcome<Vec<String>> {
     if !paged.status.success() {
         differences.insert(0, format!("{}: {}", paged.status, paged.stderr));
     }
-    assert_pages_were_out(&paged.stderr);
-    Ok(differences)
+    Ok((differences, paged.stderr))
 }
 
 fn compare(count: u64, part: u64) -> Outcome {
@@ -93,7 +93,9 @@ fn compare(count: u64, part: u64) -> Outcome {
                 scope.spawn(move || differences(first..count.min(first + part), pool))
             };
             for run in firsts.iter().zip(POOLS).map(start).collect::<Vec<_>>() {
-                all.extend(run.join().expect("a part's checks pass")?);
+                let (differences, tally) = run.join().expect("a part's checks pass")?;
+                assert_pages_were_out(&tally);
+                all.extend(differences);
             }
             Ok(())
         })?;
@@ -121,12 +123,8 @@ fn some_sequences_give_the_same_results_as_natively() -> Outcome {
 #[test]
 fn rare_sequences_give_the_same_results_as_natively() -> Outcome {
     for seed in [12_509, 18_173, 49_183, 60_755] {
-        let program = |more| command(built("differential"), &format!("{seed} {KNOWN} {more}"));
-        let native = finish(program("--native"))?;
-        let paged = finish(Run::new(POOLS[0])?.wrap(&program("")))?;
-        paged.assert_success();
-        let (native, paged) = (by_seed(&native.stdout), by_seed(&paged.stdout));
-        assert_eq!(difference(&native[&seed], &paged[&seed]), None);
+        let (differences, _) = differences(seed..seed + 1, POOLS[0])?;
+        assert!(differences.is_empty(), "{}", differences.join("\n"));
     }
     Ok(())
 }

@@ -107,6 +107,25 @@ fn grows_beside_an_idle_job(kind: &str, limit: u64) -> Outcome {
     Ok(())
 }
 
+/// By then the pool has a large tier of compressed pages, and keeps its smallest reserve.
+#[test]
+#[ignore = "make test-long runs it"]
+fn tmpfs_grows_ten_times_beside_a_thrashing_job() -> Outcome {
+    if lacks(Need::MemoryCgroup) {
+        return Ok(());
+    }
+    for _ in 0..10 {
+        let cgroup = Cgroup::new(FULL.limit * MIB)?;
+        let program = twice(FULL.limit, "--order random --records --seconds 6");
+        let job = Job::start(&cgroup, &program)?;
+        thread::sleep(Duration::from_secs(5));
+        let stranger = outgrow(&format!("tmpfs --by {}M", FULL.limit / 2));
+        finish(cgroup.wrap(&stranger))?.assert_success();
+        job.succeed()?;
+    }
+    Ok(())
+}
+
 fn two_jobs(limit: u64) -> Outcome {
     let cgroup = Cgroup::new(limit * MIB)?;
     let start = || Job::start(&cgroup, &twice(limit, ""));

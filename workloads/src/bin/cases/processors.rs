@@ -14,6 +14,7 @@ use crate::paging::*;
 
 crate::cases![
     processors_are_inherited,
+    processors_of_several_threads_stay,
     processors_survive_an_early_exec,
     chosen_processors_stay
 ];
@@ -85,6 +86,25 @@ fn processors_are_inherited() {
         assert_eq!(output.stdout, format!("{}\n", native.len()).into_bytes());
     });
     is_native();
+}
+
+/// Two threads of a parent and one of its child fault at once, and may all be held together.
+fn processors_of_several_threads_stay() {
+    let (native, truly_native) = (allowed(), truly_allowed());
+    let take_part = || {
+        let mut storm = storm();
+        for_a_while(|_| {
+            storm();
+            assert_eq!(allowed(), native);
+        });
+        await_truly_allowed(&truly_native);
+    };
+    let child = Child::fork(take_part);
+    thread::scope(|scope| {
+        scope.spawn(take_part);
+        take_part();
+    });
+    child.expect_success();
 }
 
 /// An inline `execve` passes by the hook that frees a confined thread.
