@@ -250,6 +250,17 @@ impl Budget {
         (self.aside, self.is_squeezed) = (0, false);
     }
 
+    /// The packs that may stay for now. When the total falls, they go first: they need no codec,
+    /// which is slower than others can fill a limit.
+    pub fn packs_to_keep(&self, store: &Store) -> usize {
+        let allowed = self.limit + self.unsharing_room(store) + self.batch;
+        match store.resident().saturating_sub(allowed) {
+            0 => self.packs,
+            _ if self.is_swap_tight(store) => self.packs,
+            excess => self.packs.min(store.packs().len().saturating_sub(excess)),
+        }
+    }
+
     /// How many more pages fit in memory.
     #[inline]
     pub fn room(&self, store: &Store) -> usize {

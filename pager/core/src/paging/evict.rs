@@ -47,10 +47,14 @@ impl Evictor {
                 .io
                 .requests()
                 .all(|own| own.direction == Direction::Read);
+        let packs = match parts.write_limit.bytes_per_second() {
+            Some(_) => parts.budget.packs(),
+            None => parts.budget.packs_to_keep(&parts.store),
+        };
         let (inactive, packs) = match before {
-            _ if !is_squeezed => (parts.budget.inactive(), parts.budget.packs()),
+            _ if !is_squeezed => (parts.budget.inactive(), packs),
             0 => (0, 0),
-            _ => (0, parts.budget.packs()),
+            _ => (0, packs),
         };
         let evicted =
             self.evict_packs(parts, host, packs) | self.evict_sequence(parts, host, inactive);
