@@ -97,7 +97,7 @@ impl Pool {
     pub fn forecast(&self, now: Nanos) -> Option<Forecast> {
         let accounts = &self.parts.accounts;
         let has_swapped = accounts.total().evicted_bytes > 0;
-        let took_turns = self.parts.load.turns().seconds > now as f64 / SECOND as f64 / 5.0;
+        let took_turns = self.parts.load.turns().seconds > 0.3 * now as f64 / SECOND as f64;
         (has_swapped && !took_turns)
             .then(|| self.parts.forecaster.forecast(accounts.pool_stall(now)))?
     }
