@@ -101,6 +101,10 @@ impl Pager {
             .is_empty()
         {
             space.note_fault(address);
+            // An alarm rings only at a tick on which its program runs, and this one may mostly wait.
+            if self.watch.is_dozing() {
+                self.watch.wake();
+            }
             self.pairing.note_fault(id, thread);
             let since = now.saturating_sub(space.lag.of_fault(self.worked));
             return self.core.fault(since, id, page_at(address));
