@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hybridswap_core::device::Direction;
-use hybridswap_linux::arena::Arena;
+use hybridswap_linux::arena::{Access, Arena, Loan};
 use hybridswap_linux::transfer::Transfer;
 
 use super::cipher::Cipher;
@@ -79,12 +79,15 @@ impl Staging {
         &mut self,
         direction: Direction,
         first_slot: u32,
-        arena: &Arena,
+        arena: &Arc<Arena>,
         frames: &[u32],
     ) -> io::Result<Staged> {
-        if frames.iter().any(|&frame| frame >= arena.frames()) {
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, "no such frame"));
-        }
+        // Frames that could not be lent to the kernel cannot be staged either.
+        let access = match direction {
+            Direction::Read => Access::Exclusive,
+            Direction::Write => Access::Shared,
+        };
+        drop(Loan::new(arena, frames, access)?);
         let buffers = std::iter::from_fn(|| self.free_blocks.pop())
             .flat_map(|block| block * BLOCK_PAGES..(block + 1) * BLOCK_PAGES)
             .take(frames.len())
