@@ -38,33 +38,34 @@ impl LoopDevice {
 
     /// By the kernel's count, which goes on from the device's earlier users.
     pub fn bytes_read(&self) -> io::Result<u64> {
-        self.counter(2)
+        self.bytes_in("stat", 2)
     }
 
     /// By the kernel's count, which goes on from the device's earlier users.
     pub fn bytes_written(&self) -> io::Result<u64> {
-        self.counter(6)
+        self.bytes_in("stat", 6)
     }
 
-    fn counter(&self, column: usize) -> io::Result<u64> {
+    /// A count of sectors in one of the kernel's files about the device.
+    fn bytes_in(&self, file: &str, column: usize) -> io::Result<u64> {
         let name = self.path.file_name().unwrap_or_default();
-        let counters = fs::read_to_string(Path::new("/sys/block").join(name).join("stat"))?;
+        let counters = fs::read_to_string(Path::new("/sys/block").join(name).join(file))?;
         let sectors = counters.split_whitespace().nth(column).unwrap_or_default();
         Ok(sectors.parse::<u64>().map_err(io::Error::other)? * SECTOR_BYTES)
     }
 
     /// Changes the size under the device's users, so that their I/O beyond it fails.
     pub fn resize(&self, bytes: u64) -> io::Result<()> {
-        fs::File::options()
-            .write(true)
-            .open(self.folder.path().join("image"))?
-            .set_len(bytes)?;
-        run_tool(
-            Command::new("losetup")
-                .arg("--set-capacity")
-                .arg(&self.path),
-        )
-        .map(drop)
+        assert!(bytes.is_multiple_of(SECTOR_BYTES));
+        let image = self.folder.path().join("image");
+        // A write between the two steps makes the file longer again, with zeros where the data was.
+        while self.bytes_in("size", 0)? != bytes {
+            let file = fs::File::options().write(true).open(&image)?;
+            file.set_len(bytes)?;
+            let mut losetup = Command::new("losetup");
+            run_tool(losetup.arg("--set-capacity").arg(&self.path))?;
+        }
+        Ok(())
     }
 
     pub fn format(&self) -> io::Result<()> {
