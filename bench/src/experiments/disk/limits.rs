@@ -63,7 +63,7 @@ fn replayed(setup: Setup) -> impl Iterator<Item = (Subject, &'static str)> {
         profiles(setup)
             .iter()
             .take(2)
-            .map(move |&on| (own.clone(), on))
+            .map(move |&on| (own.by(Method::Replayed), on))
     })
 }
 
@@ -116,9 +116,7 @@ fn knowing_findings(results: &Results) -> Findings {
 pub fn bounded(subject: &Subject) -> Pair {
     let pool = subject.pool(Hybrid, TODAY).watching(Watch::StallRatios);
     Pair {
-        rival: subject
-            .as_timed()
-            .case(pool.with_option(&format!("--qos={BOUND_PERCENT}%"))),
+        rival: subject.case(pool.with_option(&format!("--qos={BOUND_PERCENT}%"))),
         ..subject.pair(TODAY, &[])
     }
 }
@@ -157,7 +155,7 @@ fn bound_findings(results: &Results) -> Findings {
         let stalled = results.values(&pair.rival, worst_stall);
         table.row([
             label(subject.name()),
-            label(subject.as_timed().method.name()),
+            label(subject.method.name()),
             (results.values(&pair.baseline, |run| 100.0 * run.pool.stall_ratio)).cell(Percent),
             stalled.cell(Percent),
             stalled.verdict(AtMost(BOUND_PERCENT + 3.0), Percent),
@@ -176,7 +174,7 @@ fn curve(setup: Setup) -> [(&'static str, Vec<(&'static str, Case)>); 4] {
     let subject = programs(setup, Method::usual(setup))
         .into_iter()
         .find(|own| own.work.name() == "Image");
-    let subject = subject.expect("every form has Image");
+    let subject = (subject.expect("every form has Image")).by(Method::usual(setup));
     [Hybrid, SsdOnly, Raid, DiskOnly].map(|policy| {
         let pool = subject.pool(policy, TODAY);
         let widened = ALLOWANCES.iter().filter(|_| policy == Hybrid).map(|&own| {

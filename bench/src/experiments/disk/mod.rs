@@ -95,7 +95,8 @@ fn subjects(setup: Setup, method: Method) -> Vec<Subject> {
         work: Work::paper(kind).scaled(setup.sized(percent, 100)),
         memory: Memory::PaperMegabytes(PAPER_MEGABYTES),
         group: Group::Paper,
-        method,
+        // Replay moves several instances in step, which blurs their times and their own stalls.
+        method: Method::Live,
     });
     let jobs = JOBS.map(|(name, percent, group)| Subject {
         work: Work::job(name).scaled(setup.sized(percent, 100)),
@@ -183,12 +184,9 @@ impl Subject {
         })
     }
 
-    /// Replay moves several instances in step, which blurs their times and their own stalls. So they
-    /// run live, except where a section compares replays.
-    fn as_timed(&self) -> Self {
-        let is_live = self.group == Group::Paper;
+    fn by(&self, method: Method) -> Self {
         Self {
-            method: if is_live { Method::Live } else { self.method },
+            method,
             ..self.clone()
         }
     }
@@ -197,7 +195,7 @@ impl Subject {
     fn pair(&self, profile: &str, options: &[&str]) -> Pair {
         let case = |policy| {
             let plain = self.pool(policy, profile);
-            self.as_timed().case(
+            self.case(
                 options
                     .iter()
                     .fold(plain, |pool, own| pool.with_option(own)),

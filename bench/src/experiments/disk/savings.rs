@@ -56,11 +56,7 @@ const HEADER: [&str; 8] = [
 ];
 
 pub fn with_defaults(subject: &Subject) -> Pair {
-    let live = Subject {
-        method: Method::Live,
-        ..subject.clone()
-    };
-    live.pair(TODAY, &["--compress=auto"])
+    subject.by(Method::Live).pair(TODAY, &["--compress=auto"])
 }
 
 fn alone_cases(setup: Setup, method: Method) -> Vec<Case> {
@@ -107,7 +103,7 @@ fn alone_findings(results: &Results, method: Method) -> Findings {
             });
             let sequential = results.values(&pair.rival, Measurement::sequential_percent);
             table.row(cells(results, subject, &pair).into_iter().chain([
-                label(subject.as_timed().method.name()),
+                label(subject.method.name()),
                 cost.cell(Change),
                 sequential.cell(Percent),
                 sequential.verdict(AtLeast(90.0), Percent),
