@@ -89,9 +89,10 @@ fn lent_on_disk(store: &mut Store, loan: &mut Loan, count: usize) -> Vec<PageId>
         loan.on_disk = Some(numbers.into_iter());
     }
     // Any of them may have come back, or been freed, since they were listed.
-    let still_unmapped = |number: PageNumber| {
-        let range = number..PageNumber(number.0 + 1);
-        search(store, process, &range, 1, is_unmapped).0.pop()
+    let still_unmapped = |number| {
+        let id = (store.find(process, number)).filter(|&id| store[id].state() != State::Absent)?;
+        let is_wanted = is_unmapped(store, id) && store.cost_of_unsharing(id) == 0;
+        is_wanted.then(|| store.unshare(process, id))
     };
     let listed = loan.on_disk.get_or_insert_default();
     listed.filter_map(still_unmapped).take(count).collect()
