@@ -95,9 +95,13 @@ fn beside_a_slow_ssd_the_disk_saves_writes_and_time() {
 
 /// In 512 MiB the disk can have memory for long reads, and for many of them.
 fn with_much_memory(profile: Profile, events: &[Event]) -> (f64, f64) {
+    in_memory_of(512 << 20, profile, events)
+}
+
+fn in_memory_of(memory_bytes: u64, profile: Profile, events: &[Event]) -> (f64, f64) {
     let [baseline, run] = ["ssd-only", "hybrid"].map(|policy| {
         let setup = Setup {
-            memory_bytes: 512 << 20,
+            memory_bytes,
             ..on(profile, policy)
         };
         replay(setup, events).stats
@@ -125,10 +129,21 @@ fn a_change_of_habit_costs_little_where_the_disk_held_much() {
     assert!(slower < 0.05 && saved > 0.2, "{slower} {saved}");
 }
 
+/// Four passes over 2 GiB in a budget of 1 GiB, with so many nanoseconds of work for each page.
+fn large_loop_on_nvme(think: u64) -> (f64, f64) {
+    let pages = (0..4).flat_map(|_| 0..1 << 19);
+    in_memory_of(1 << 30, Profile::Nvme, &thinking(think, writes(pages)))
+}
+
 #[test]
 fn a_fast_ssds_bursts_do_not_pass_for_relief() {
-    let pages = (0..6).flat_map(|_| 0..MANY_PAGES);
-    let (slower, saved) = with_much_memory(Profile::Nvme, &thinking(700, writes(pages)));
+    let (slower, saved) = large_loop_on_nvme(3000);
+    assert!(slower < 0.05 && saved > -0.02, "{slower} {saved}");
+}
+
+#[test]
+fn a_few_pages_that_return_at_once_do_not_end_a_loop() {
+    let (slower, saved) = large_loop_on_nvme(1000);
     assert!(slower < 0.05 && saved > -0.02, "{slower} {saved}");
 }
 

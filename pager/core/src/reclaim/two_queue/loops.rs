@@ -12,6 +12,8 @@ use crate::ids::{PageId, Tick};
 use crate::memory::Pages;
 
 pub(super) const PROBE_PAGES: usize = 16;
+/// Fewer returns than this fraction of the mapped pages are strays, which do not show the loop's length.
+const STRAY_FRACTION: usize = 256;
 
 /// One page of a probe.
 #[derive(Clone, Copy)]
@@ -19,6 +21,13 @@ struct Probe {
     id: PageId,
     accessed: Tick,
     taken_at: u32,
+}
+
+/// The pages that left early and came back within one period.
+#[derive(Clone, Copy, Default)]
+struct Returns {
+    count: usize,
+    longest_distance: usize,
 }
 
 #[derive(Default)]
@@ -31,8 +40,8 @@ pub(super) struct LoopWatch {
     streamed: usize,
     /// Periods to sit out, so that stale old pages are flushed.
     resting: u32,
-    /// The longest refault distance of a page that left early, in the last period and in this.
-    distances: [usize; 2],
+    /// In the last period and in this.
+    returns: [Returns; 2],
     probes: VecDeque<Probe>,
     last_probe: u32,
     dead_probes: u32,
@@ -48,7 +57,9 @@ impl LoopWatch {
     }
 
     pub fn early_page_returned(&mut self, distance: usize) {
-        self.distances[1] = self.distances[1].max(distance);
+        let returns = &mut self.returns[1];
+        returns.count += 1;
+        returns.longest_distance = returns.longest_distance.max(distance);
     }
 
     pub fn wants_probe(&self, mapped: usize) -> bool {
@@ -79,7 +90,7 @@ impl LoopWatch {
         self.early = self.streamed >= needed && self.resting == 0;
         self.period_start = self.evictions;
         self.streamed = 0;
-        self.distances = [self.distances[1], 0];
+        self.returns = [self.returns[1], Returns::default()];
         if !self.early {
             self.probes.clear();
             self.dead_probes = 0;
@@ -87,8 +98,9 @@ impl LoopWatch {
     }
 
     fn judge_probes(&mut self, pages: &Pages, mapped: usize) {
-        let distance = self.distances[0].max(self.distances[1]);
-        if distance == 0 {
+        let [last, this] = self.returns;
+        let distance = last.longest_distance.max(this.longest_distance);
+        if distance == 0 || last.count + this.count < mapped / STRAY_FRACTION {
             return;
         }
         let patience = distance + distance / 4 + mapped / 2;
